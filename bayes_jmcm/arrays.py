@@ -1,0 +1,24 @@
+"""Array types, and index arithmetic for ragged data."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+type Floats = NDArray[np.float64]
+type Ints = NDArray[np.int64]
+type Bools = NDArray[np.bool_]
+type Seed = int | np.random.SeedSequence | np.random.Generator | None
+# A PyTensor variable. Spelling its class would import PyTensor wherever one is mentioned.
+type Tensor = Any
+
+
+def offsets(lengths: Ints) -> Ints:
+    """Where each of some consecutive runs starts, followed by where the last one ends."""
+    return np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
+
+
+def ranges(starts: Ints, lengths: Ints) -> Ints:
+    """``arange(start, start + length)`` for each start and length, joined."""
+    bounds = offsets(lengths)
+    return np.arange(bounds[-1]) + np.repeat(starts - bounds[:-1], lengths)

@@ -1,0 +1,141 @@
+"""``sin``, ``cos``, ``exp`` and ``log`` over arrays, in loops that compile to vector instructions.
+
+numba calls the C library once for each element, which would be most of a kernel's time. Here each
+function reduces its argument by bit arithmetic and sums a series, with no branch in the loop.
+Arguments outside the range that the reduction covers send the whole array to the C library.
+"""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from bayes_jmcm.arrays import Floats
+from bayes_jmcm.compiled.jit import piece, reduction
+
+# Adding this rounds a number to an integer, and leaves that integer in the lowest bits.
+_ROUNDER = 1.5 * 2.0**52
+_MANTISSA_BITS = 52
+_ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_ROUNDER_BITS = int(np.float64(_ROUNDER).view(np.int64))
+
+
+def _split(digits: str) -> tuple[float, float, float]:
+    """Three floats that sum to a constant. The first two have so few bits that k times each is exact."""
+    exact = Fraction(digits)
+    high = Fraction(round(exact * 2**32), 2**32)
+    middle = Fraction(round((exact - high) * 2**65), 2**65)
+    return float(high), float(middle), float(exact - high - middle)
+
+
+_HALF_PI = _split("1.57079632679489661923132169163975144209858469968755")
+_LOG_2 = _split("0.69314718055994530941723212145817656807550013436026")
+_LARGEST_ANGLE = 1e5
+_LARGEST_EXPONENT = 708.0
+
+# Taylor coefficients, highest power first, to below one unit in the last place.
+_SIN = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8, 0, -1))
+_COS = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, 0, -1))
+_EXP = tuple(1 / math.factorial(k) for k in range(13, 0, -1))
+_ARTANH = tuple(2 / (2 * k + 1) for k in range(10, 0, -1))
+
+
+@piece
+def _series(coefficients: tuple[float, ...], x: float) -> float:
+    total = coefficients[0]
+    for k in range(1, len(coefficients)):
+        total = total * x + coefficients[k]
+    return total
+
+
+@piece
+def _all_within(x: Floats, low: float, high: float) -> bool:
+    inside = 0
+    for i in range(len(x)):
+        inside += (x[i] >= low) & (x[i] <= high)
+    return inside == len(x)
+
+
+@piece
+def sin_cos(x: Floats, sine: Floats, cosine: Floats) -> None:
+    """Fill `sine` and `cosine`, from x = k pi / 2 + r."""
+    if not _all_within(x, -_LARGEST_ANGLE, _LARGEST_ANGLE):
+        for i in range(len(x)):
+            sine[i], cosine[i] = np.sin(x[i]), np.cos(x[i])
+        return
+    for i in range(len(x)):
+        shifted = x[i] * (2 / math.pi) + _ROUNDER
+        k, quadrant = shifted - _ROUNDER, np.float64(shifted).view(np.int64)
+        r = x[i] - k * _HALF_PI[0] - k * _HALF_PI[1] - k * _HALF_PI[2]
+        square = r * r
+        sin_r = r + r * square * _series(_SIN, square)
+        cos_r = 1 + square * _series(_COS, square)
+        s, c = (cos_r, -sin_r) if quadrant & 1 else (sin_r, cos_r)
+        sine[i], cosine[i] = (-s, -c) if quadrant & 2 else (s, c)
+
+
+@piece
+def exp_in_place(x: Floats) -> None:
+    """From x = k log 2 + r."""
+    if not _all_within(x, -_LARGEST_EXPONENT, _LARGEST_EXPONENT):
+        for i in range(len(x)):
+            x[i] = np.exp(x[i])
+        return
+    for i in range(len(x)):
+        shifted = x[i] * (1 / math.log(2)) + _ROUNDER
+        k = shifted - _ROUNDER
+        r = x[i] - k * _LOG_2[0] - k * _LOG_2[1] - k * _LOG_2[2]
+        power_of_two = np.int64((np.float64(shifted).view(np.int64) + 1023) << _MANTISSA_BITS)
+        x[i] = (1 + r * _series(_EXP, r)) * power_of_two.view(np.float64)
+
+
+@piece
+def log_in_place(x: Floats) -> None:
+    """From x = 2^k f with f near 1, and log f = 2 artanh((f - 1) / (f + 1))."""
+    if not _all_within(x, 1e-307, 1e307):
+        for i in range(len(x)):
+            x[i] = np.log(x[i])
+        return
+    for i in range(len(x)):
+        bits = np.float64(x[i]).view(np.int64)
+        exponent = (bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS
+        f = np.int64(bits - (exponent << _MANTISSA_BITS)).view(np.float64)
+        k = np.int64(exponent + _ROUNDER_BITS).view(np.float64) - _ROUNDER
+        s = (f - 1) / (f + 1)
+        tail = s * s * s * _series(_ARTANH, s * s) + k * _LOG_2[1]
+        x[i] = k * _LOG_2[0] + (2 * s + tail)
+
+
+@reduction
+def dot(x: Floats, y: Floats) -> float:
+    total = 0.0
+    for i in range(len(x)):
+        total += x[i] * y[i]
+    return total
+
+
+@reduction
+def add_up(x: Floats) -> float:
+    total = 0.0
+    for i in range(len(x)):
+        total += x[i]
+    return total
+
+
+@piece
+def add_multiple(target: Floats, factor: float, x: Floats) -> None:
+    """``target += factor * x``, with no temporary array."""
+    for i in range(len(target)):
+        target[i] += factor * x[i]
+
+
+@piece
+def fill(target: Floats, value: float) -> None:
+    for i in range(len(target)):
+        target[i] = value
+
+
+@piece
+def copy(target: Floats, x: Floats) -> None:
+    for i in range(len(x)):
+        target[i] = x[i]

@@ -1,0 +1,76 @@
+"""The alternative Cholesky decomposition (Chen and Dunson 2003; Maadooliat et al. 2013).
+
+Each standardised residual is a moving average of the innovations so far:
+r_j / d_j = e_j + sum_k a_jk e_k. The Cholesky factor of the covariance is D (I + A), so the
+correlations do not depend on the variance part.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bayes_jmcm.arrays import Floats, Ints, Tensor
+from bayes_jmcm.compiled.jit import piece
+from bayes_jmcm.covariance import base
+from bayes_jmcm.covariance.kernel import COEFFICIENT, Kernel, expand_coefficients
+
+
+@dataclass(frozen=True)
+class ACD(base.Parametrization):
+    """Moving-average coefficients of the standardised response, and innovation variances."""
+
+    dependence_scale = 2.0
+    variance_label = "log innovation variance"
+    dependence_label = "moving-average coefficient"
+
+    @property
+    def kernel(self) -> Kernel:
+        return Kernel(expand_coefficients, whiten, adjoint, colour, scales_rows=True)
+
+    def cholesky(self, log_variance: Tensor, dependence: Tensor) -> Tensor:
+        sd, coefficients = base.unpack(log_variance, dependence)
+        return sd[..., None] * (base.identity_like(coefficients) + coefficients)
+
+    def decompose(self, covariance: ArrayLike) -> tuple[Floats, Floats]:
+        factor = base.checked_cholesky(covariance)
+        sd = base.diagonal(factor)
+        return 2 * np.log(sd), base.below_diagonal(factor / sd[..., None])
+
+
+@piece
+def whiten(x: Floats, widths: Ints, table: Floats, pair: int, tape: Floats, y: Floats) -> None:
+    for j in range(len(x)):
+        innovation = x[j]
+        for k in range(j - widths[j], j):
+            innovation -= table[COEFFICIENT, pair] * y[k]
+            pair += 1
+        y[j] = innovation
+
+
+@piece
+def adjoint(
+    x: Floats,
+    y: Floats,
+    widths: Ints,
+    table: Floats,
+    pair: int,
+    tape: Floats,
+    bar: Floats,
+    a_bar: Floats,
+) -> None:
+    for j in range(len(x) - 1, -1, -1):
+        innovation_bar = bar[j]
+        for k in range(j - 1, j - widths[j] - 1, -1):
+            pair -= 1
+            a_bar[pair] -= innovation_bar * y[k]
+            bar[k] -= innovation_bar * table[COEFFICIENT, pair]
+
+
+@piece
+def colour(y: Floats, widths: Ints, table: Floats, pair: int, tape: Floats, x: Floats) -> None:
+    for j in range(len(y)):
+        x[j] = y[j]
+        for k in range(j - widths[j], j):
+            x[j] += table[COEFFICIENT, pair] * y[k]
+            pair += 1

@@ -1,0 +1,155 @@
+"""Hyperspherical coordinates of the Cholesky factor (Zhang, Leng and Tang 2015, section 2.3).
+
+Row j of the Cholesky factor T of the correlation matrix is a unit vector, given by its angles:
+T_jk = cos a_jk prod_{l<k} sin a_jl, and T_jj = prod_{l<j} sin a_jl. The factor of the covariance
+is D T, and the variance part models the marginal variances.
+
+In nested form, row j reads x_j = c_1 y_1 + s_1 (c_2 y_2 + s_2 (... + s_{j-1} y_j)), so the kernel
+peels off one bracket for each pair and never forms T.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bayes_jmcm.arrays import Floats, Ints, Tensor
+from bayes_jmcm.compiled import vectormath
+from bayes_jmcm.compiled.jit import piece
+from bayes_jmcm.covariance import base
+from bayes_jmcm.covariance.kernel import LOG_DET, SLOPE, Kernel
+from bayes_jmcm.errors import check_choice
+
+_COSECANT, _COTANGENT, _LINK_SLOPE = 2, 3, 4
+
+
+@dataclass(frozen=True)
+class HPC(base.Parametrization):
+    """Angles of the correlation matrix, and marginal variances.
+
+    Parameters
+    ----------
+    link : {"identity", "arctan"}
+        With ``"identity"`` the dependence predictor is the angle, as in the papers. With
+        ``"arctan"`` the angle is pi / 2 + arctan(predictor), and can't leave (0, pi).
+    """
+
+    link: str = "identity"
+
+    def __post_init__(self) -> None:
+        check_choice("link", self.link, ("identity", "arctan"))
+        if self.link == "identity":
+            settings = {
+                "independence": math.pi / 2,
+                "dependence_scale": 0.5,
+                "dependence_label": "angle",
+            }
+        else:
+            settings = {"dependence_scale": 3.0, "dependence_label": "tan(angle - pi/2)"}
+        vars(self).update(settings)
+
+    @property
+    def kernel(self) -> Kernel:
+        expand = expand_angles if self.link == "identity" else expand_tangents
+        return Kernel(expand, whiten, adjoint, colour, scales_rows=True)
+
+    def cholesky(self, log_variance: Tensor, dependence: Tensor) -> Tensor:
+        import pytensor.tensor as pt
+
+        sd, predictor = base.unpack(log_variance, dependence, fill=self.independence)
+        angle = predictor if self.link == "identity" else math.pi / 2 + pt.arctan(predictor)
+        sine, identity = pt.sin(angle), base.identity_like(angle)
+        sines_before = pt.cumprod(sine, axis=-1) / sine
+        factor = sines_before * (pt.tril(pt.cos(angle), -1) + identity)
+        # An angle outside (0, pi) makes a diagonal entry negative. Turning that column round gives
+        # the Cholesky factor of the same matrix.
+        return sd[..., None] * factor * pt.sign((factor * identity).sum(-2, keepdims=True))
+
+    def decompose(self, covariance: ArrayLike) -> tuple[Floats, Floats]:
+        factor = base.checked_cholesky(covariance)
+        from_here_on = np.cumsum(factor[..., ::-1] ** 2, axis=-1)[..., ::-1]
+        adjacent = base.below_diagonal(factor)
+        opposite = np.sqrt(base.below_diagonal(np.roll(from_here_on, -1, axis=-1)))
+        predictor = (
+            np.arctan2(opposite, adjacent) if self.link == "identity" else -adjacent / opposite
+        )
+        return np.log(from_here_on[..., 0]), predictor
+
+    def cautions(self, dependence: Floats) -> list[str]:
+        if self.link != "identity" or np.all((dependence > 0) & (dependence < math.pi)):
+            return []
+        return [
+            f"The fitted angles run from {dependence.min():.3g} to {dependence.max():.3g}, outside "
+            "(0, pi), where an angle no longer identifies a correlation. Use the bounded link, "
+            'covariance=bj.HPC(link="arctan").'
+        ]
+
+
+@piece
+def expand_angles(a: Floats, table: Floats) -> None:
+    log_det, cosecant, cotangent = table[LOG_DET, : len(a)], table[_COSECANT], table[_COTANGENT]
+    vectormath.sin_cos(a, log_det, cotangent)
+    for p in range(len(a)):
+        cosecant[p] = 1 / log_det[p]
+        cotangent[p] *= cosecant[p]
+        log_det[p] = abs(log_det[p])
+    vectormath.log_in_place(log_det)
+    vectormath.copy(table[SLOPE], cotangent[: len(a)])
+    vectormath.fill(table[_LINK_SLOPE, : len(a)], 1.0)
+
+
+@piece
+def expand_tangents(a: Floats, table: Floats) -> None:
+    for p in range(len(a)):
+        table[_COSECANT, p] = math.sqrt(1 + a[p] ** 2)
+        table[_COTANGENT, p] = -a[p]
+        table[LOG_DET, p] = 1 / table[_COSECANT, p]
+        table[_LINK_SLOPE, p] = table[LOG_DET, p] ** 2
+        table[SLOPE, p] = -a[p] * table[_LINK_SLOPE, p]
+    vectormath.log_in_place(table[LOG_DET, : len(a)])
+
+
+@piece
+def whiten(x: Floats, widths: Ints, table: Floats, pair: int, tape: Floats, y: Floats) -> None:
+    for j in range(len(x)):
+        bracket = x[j]
+        for k in range(j - widths[j], j):
+            bracket = table[_COSECANT, pair] * bracket - table[_COTANGENT, pair] * y[k]
+            tape[0, pair] = bracket
+            pair += 1
+        y[j] = bracket
+
+
+@piece
+def adjoint(
+    x: Floats,
+    y: Floats,
+    widths: Ints,
+    table: Floats,
+    pair: int,
+    tape: Floats,
+    bar: Floats,
+    a_bar: Floats,
+) -> None:
+    for j in range(len(x) - 1, -1, -1):
+        bracket_bar = bar[j]
+        for k in range(j - 1, j - widths[j] - 1, -1):
+            pair -= 1
+            cotangent = table[_COTANGENT, pair]
+            a_bar[pair] += (
+                bracket_bar * (y[k] - cotangent * tape[0, pair]) * table[_LINK_SLOPE, pair]
+            )
+            bar[k] -= bracket_bar * cotangent
+            bracket_bar *= table[_COSECANT, pair]
+        bar[j] = bracket_bar
+
+
+@piece
+def colour(y: Floats, widths: Ints, table: Floats, pair: int, tape: Floats, x: Floats) -> None:
+    for j in range(len(y)):
+        x[j] = y[j]
+        pair += widths[j]
+        for back in range(1, widths[j] + 1):
+            x[j] += table[_COTANGENT, pair - back] * y[j - back]
+            x[j] /= table[_COSECANT, pair - back]

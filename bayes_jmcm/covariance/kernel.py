@@ -1,0 +1,83 @@
+"""What a parametrization supplies for the compiled path.
+
+A kernel works on one subject at unit variances. Write U for the lower triangular factor that the
+dependence alone gives, so that the Cholesky factor of the covariance is D U or U D. Visit j is
+paired with the ``widths[j]`` visits before it, and the subject's pairs are the columns of `table`
+from `pair` on, in order of later visit, then earlier.
+
+``expand(a, table)``
+    Fill a column of `table` for each pair predictor in `a`: the pair's term of log det U (row
+    `LOG_DET`), its derivative (row `SLOPE`), and what the other functions need (rows 2 to 4).
+``whiten(x, widths, table, pair, tape, y)``
+    Set y = U^-1 x. Rows 0 and 1 of `tape` may keep a value for each pair, and row 2 is scratch
+    space for each visit.
+``adjoint(x, y, widths, table, pair, tape, bar, a_bar)``
+    Run `whiten` backwards from `pair`, the column after the subject's last. On entry `bar` is the
+    gradient with respect to y, and on exit with respect to x. Add the pairs' gradient to `a_bar`.
+``colour(y, widths, table, pair, tape, x)``
+    Set x = U y.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from bayes_jmcm.arrays import Floats, Ints
+from bayes_jmcm.compiled import vectormath
+from bayes_jmcm.compiled.jit import compile_cached, fingerprint, piece
+
+LOG_DET, SLOPE, COEFFICIENT = 0, 1, 2
+TABLE_ROWS, TAPE_ROWS = 5, 3
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """The four functions above, and whether the factor is D U (`scales_rows`) or U D."""
+
+    expand: Callable[..., None]
+    whiten: Callable[..., None]
+    adjoint: Callable[..., None]
+    colour: Callable[..., None]
+    scales_rows: bool
+
+    def cache_key(self, caller: Callable[..., Any]) -> str:
+        """Changes with the source of this kernel or of the function that is built around it."""
+        pieces = [caller, self.expand, self.whiten, self.adjoint, self.colour]
+        return f"{fingerprint(pieces)}_{int(self.scales_rows)}"
+
+
+@piece
+def expand_coefficients(a: Floats, table: Floats) -> None:
+    """For a factor with a unit diagonal, in which each predictor is a coefficient as it stands."""
+    vectormath.fill(table[LOG_DET, : len(a)], 0.0)
+    vectormath.fill(table[SLOPE, : len(a)], 0.0)
+    vectormath.copy(table[COEFFICIENT], a)
+
+
+@cache
+def compile_colouring(kernel: Kernel) -> Any:
+    """The compiled form of `Parametrization.colour`."""
+    expand, colour, scales_rows = kernel.expand, kernel.colour, kernel.scales_rows
+
+    def colour_subjects(noise: Floats, sd: Floats, a: Floats, starts: Ints, widths: Ints) -> Floats:
+        coloured, first_pair = np.empty(noise.shape), 0
+        for i in range(len(starts) - 1):
+            rows = slice(starts[i], starts[i + 1])
+            size, count = starts[i + 1] - starts[i], widths[rows].sum()
+            table, tape = np.empty((TABLE_ROWS, count)), np.empty((TAPE_ROWS, max(count, size)))
+            expand(a[first_pair : first_pair + count], table)
+            first_pair += count
+            y, scale = np.empty(size), sd[rows]
+            for draw in range(len(noise)):
+                source, x = noise[draw, rows], coloured[draw, rows]
+                for j in range(size):
+                    y[j] = source[j] if scales_rows else source[j] * scale[j]
+                colour(y, widths[rows], table, 0, tape, x)
+                for j in range(size if scales_rows else 0):
+                    x[j] *= scale[j]
+        return coloured
+
+    return compile_cached(colour_subjects, kernel.cache_key(colour_subjects))

@@ -1,0 +1,81 @@
+"""The modified Cholesky decomposition (Pourahmadi 1999; Pan and Pan 2017, section 2.2).
+
+Each residual is regressed on the earlier ones: r_j = sum_k a_jk r_k + d_j e_j. The Cholesky factor
+of the covariance is (I - A)^-1 D, and the variance part models log d_j^2.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bayes_jmcm.arrays import Floats, Ints, Tensor
+from bayes_jmcm.compiled.jit import piece
+from bayes_jmcm.covariance import base
+from bayes_jmcm.covariance.kernel import COEFFICIENT, Kernel, expand_coefficients
+
+
+@dataclass(frozen=True)
+class MCD(base.Parametrization):
+    """Autoregressive coefficients and innovation variances."""
+
+    variance_label = "log innovation variance"
+    dependence_label = "autoregressive coefficient"
+
+    @property
+    def kernel(self) -> Kernel:
+        return Kernel(expand_coefficients, whiten, adjoint, colour, scales_rows=False)
+
+    def cholesky(self, log_variance: Tensor, dependence: Tensor) -> Tensor:
+        import pytensor.tensor as pt
+
+        sd, coefficients = base.unpack(log_variance, dependence)
+        identity = base.identity_like(coefficients)
+        unit = pt.linalg.solve_triangular(identity - coefficients, identity, lower=True, b_ndim=2)
+        return unit * sd[..., None, :]
+
+    def decompose(self, covariance: ArrayLike) -> tuple[Floats, Floats]:
+        factor = base.checked_cholesky(covariance)
+        sd = base.diagonal(factor)
+        return 2 * np.log(sd), -base.below_diagonal(np.linalg.inv(factor / sd[..., None, :]))
+
+
+@piece
+def whiten(x: Floats, widths: Ints, table: Floats, pair: int, tape: Floats, y: Floats) -> None:
+    for j in range(len(x)):
+        innovation = x[j]
+        for k in range(j - widths[j], j):
+            innovation -= table[COEFFICIENT, pair] * x[k]
+            pair += 1
+        y[j] = innovation
+
+
+@piece
+def adjoint(
+    x: Floats,
+    y: Floats,
+    widths: Ints,
+    table: Floats,
+    pair: int,
+    tape: Floats,
+    bar: Floats,
+    a_bar: Floats,
+) -> None:
+    # Row j needs the gradient of y_j as it came in, and only later rows change it: go forwards.
+    for j in range(len(x)):
+        pair -= widths[j]
+    for j in range(len(x)):
+        innovation_bar = bar[j]
+        for k in range(j - widths[j], j):
+            a_bar[pair] -= innovation_bar * x[k]
+            bar[k] -= innovation_bar * table[COEFFICIENT, pair]
+            pair += 1
+
+
+@piece
+def colour(y: Floats, widths: Ints, table: Floats, pair: int, tape: Floats, x: Floats) -> None:
+    for j in range(len(y)):
+        x[j] = y[j]
+        for k in range(j - widths[j], j):
+            x[j] += table[COEFFICIENT, pair] * x[k]
+            pair += 1

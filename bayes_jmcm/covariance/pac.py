@@ -1,0 +1,138 @@
+"""Partial autocorrelations on Fisher's z scale (Zhang, Liu and Li 2015).
+
+tanh(a_jk) is the correlation of visits j and k given the visits between them. The variance part
+models the marginal variances.
+
+No matrix is inverted. Let f be visit j's standardised residual given the visits back to k + 1, and
+b visit k's given the visits up to j - 1. Their correlation is tanh(a_jk), so conditioning each on
+the other is a hyperbolic rotation: f, b = cosh(a) f - sinh(a) b, cosh(a) b - sinh(a) f. This lattice
+whitens the subject, and log det R = -2 sum log cosh(a_jk).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bayes_jmcm.arrays import Floats, Ints, Tensor
+from bayes_jmcm.compiled import vectormath
+from bayes_jmcm.compiled.jit import piece
+from bayes_jmcm.covariance import base
+from bayes_jmcm.covariance.kernel import LOG_DET, SLOPE, Kernel
+
+_COSH, _SINH = 2, 3
+_FORWARD, _BACKWARD, _STATE = 0, 1, 2
+
+
+@dataclass(frozen=True)
+class PAC(base.Parametrization):
+    """Fisher's z of the partial autocorrelations, and marginal variances."""
+
+    dependence_label = "Fisher z of partial autocorrelation"
+
+    @property
+    def kernel(self) -> Kernel:
+        return Kernel(expand, whiten, adjoint, colour, scales_rows=True)
+
+    def cholesky(self, log_variance: Tensor, dependence: Tensor) -> Tensor:
+        import pytensor
+        import pytensor.tensor as pt
+
+        sd, z = base.unpack(log_variance, dependence)
+        identity, visit = base.identity_like(z), pt.arange(z.shape[-1])
+        # Row l holds each visit's value with the one l + 1 before it. A negative index wraps to
+        # the upper triangle, which is zero: no rotation.
+        by_lag = pt.moveaxis(z[..., visit, (visit - visit[:, None] - 1) % z.shape[-1]], -2, 0)
+
+        def rotate(a: Tensor, forward: Tensor, backward: Tensor) -> tuple[Tensor, Tensor]:
+            cosh, sinh = pt.cosh(a)[..., None], pt.sinh(a)[..., None]
+            backward = pt.roll(backward, 1, axis=backward.ndim - 2)
+            return cosh * forward - sinh * backward, cosh * backward - sinh * forward
+
+        # Run on the identity, the lattice leaves the inverse of the correlation's factor.
+        start = pt.zeros_like(z) + identity
+        forward, _ = pytensor.scan(rotate, [by_lag], [start, start], return_updates=False)
+        return sd[..., None] * pt.linalg.solve_triangular(
+            forward[-1], identity, lower=True, b_ndim=2
+        )
+
+    def decompose(self, covariance: ArrayLike) -> tuple[Floats, Floats]:
+        factor = base.checked_cholesky(covariance)
+        variance = np.sum(factor**2, axis=-1)
+        # As unit vectors, residuals have their correlation as their inner product.
+        forward = backward = factor / np.sqrt(variance)[..., None]
+        z, visit = np.zeros(factor.shape), np.arange(factor.shape[-1])
+        for lag in visit[1:]:
+            forward, backward = forward[..., 1:, :], backward[..., :-1, :]
+            a = np.arctanh(np.sum(forward * backward, axis=-1, keepdims=True))
+            z[..., visit[lag:], visit[:-lag]] = a[..., 0]
+            cosh, sinh = np.cosh(a), np.sinh(a)
+            forward, backward = cosh * forward - sinh * backward, cosh * backward - sinh * forward
+        return np.log(variance), base.below_diagonal(z)
+
+
+@piece
+def expand(a: Floats, table: Floats) -> None:
+    log_det, slope, cosh, sinh = table[LOG_DET, : len(a)], table[SLOPE], table[_COSH], table[_SINH]
+    vectormath.copy(log_det, a)
+    vectormath.exp_in_place(log_det)
+    for p in range(len(a)):
+        rising, falling = 0.5 * log_det[p], 0.5 / log_det[p]
+        cosh[p], sinh[p] = rising + falling, rising - falling
+        log_det[p] = 1 / (rising + falling)
+        slope[p] = (falling - rising) * log_det[p]
+    vectormath.log_in_place(log_det)
+
+
+@piece
+def whiten(x: Floats, widths: Ints, table: Floats, pair: int, tape: Floats, y: Floats) -> None:
+    backward = tape[_STATE]
+    for j in range(len(x)):
+        forward = backward[j] = x[j]
+        pair += widths[j]
+        for back in range(1, widths[j] + 1):
+            p, k = pair - back, j - back
+            cosh, sinh, b = table[_COSH, p], table[_SINH, p], backward[k]
+            forward, backward[k] = cosh * forward - sinh * b, cosh * b - sinh * forward
+            tape[_FORWARD, p], tape[_BACKWARD, p] = forward, backward[k]
+        y[j] = forward
+
+
+@piece
+def adjoint(
+    x: Floats,
+    y: Floats,
+    widths: Ints,
+    table: Floats,
+    pair: int,
+    tape: Floats,
+    bar: Floats,
+    a_bar: Floats,
+) -> None:
+    backward_bar = tape[_STATE, : len(x)]
+    vectormath.fill(backward_bar, 0.0)
+    for j in range(len(x) - 1, -1, -1):
+        forward_bar = bar[j]
+        for back in range(widths[j], 0, -1):
+            p, k = pair - back, j - back
+            cosh, sinh, b = table[_COSH, p], table[_SINH, p], backward_bar[k]
+            a_bar[p] -= forward_bar * tape[_BACKWARD, p] + b * tape[_FORWARD, p]
+            forward_bar, backward_bar[k] = (
+                cosh * forward_bar - sinh * b,
+                cosh * b - sinh * forward_bar,
+            )
+        pair -= widths[j]
+        bar[j] = forward_bar + backward_bar[j]
+
+
+@piece
+def colour(y: Floats, widths: Ints, table: Floats, pair: int, tape: Floats, x: Floats) -> None:
+    backward = tape[_STATE]
+    for j in range(len(y)):
+        forward = y[j]
+        for k in range(j - widths[j], j):
+            cosh, sinh = table[_COSH, pair], table[_SINH, pair]
+            forward = (forward + sinh * backward[k]) / cosh
+            backward[k] = cosh * backward[k] - sinh * forward
+            pair += 1
+        x[j] = backward[j] = forward

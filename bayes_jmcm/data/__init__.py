@@ -1,0 +1,1 @@
+"""Tables in: files, wide layouts and the example data."""

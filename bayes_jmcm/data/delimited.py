@@ -1,0 +1,130 @@
+"""From the bytes of a text file to a grid of cells."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import batched, islice
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bayes_jmcm import limits
+from bayes_jmcm.data.cells import looks_numeric
+from bayes_jmcm.data.layout import Grid
+from bayes_jmcm.data.remarks import Remarks
+from bayes_jmcm.errors import DataError
+
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_SAMPLE_LINES = 500
+
+
+def read_grid(path: Path, separator: str | None, encoding: str | None, remarks: Remarks) -> Grid:
+    raw = path.read_bytes()
+    limits.check(
+        max(raw.count(b"\n"), raw.count(b"\r")),
+        limits.ROWS,
+        f"Too many lines in {path.name}",
+        "Save a sample of the subjects.",
+    )
+    raw = _as_utf8(raw, encoding, path.name, remarks)
+
+    def lines() -> Iterator[str]:
+        return io.TextIOWrapper(io.BytesIO(raw), "utf-8", newline=None)
+
+    sample = list(islice(lines(), _SAMPLE_LINES))
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', sample[0]) if sample else None
+    separator = {"\\t": "\t", "tab": "\t", "space": " "}.get(separator or "", separator)
+    separator = separator or (declared[1] if declared else _detect_separator(sample))
+    if len(separator) != 1 or separator in '"\r\n':
+        raise DataError(f"The separator must be one character: {separator!r}")
+    widest, blocks, line_numbers, lengths = 0, [], [], []
+    reader = _reader(lines(), separator)
+    try:
+        for batch in batched(((reader.line_num, row) for row in reader if row), 100_000):
+            numbers, rows = zip(*batch, strict=True)
+            lengths += map(len, rows)
+            line_numbers += numbers
+            widest = max(widest, *lengths[-len(rows) :])
+            limits.check(
+                widest * len(lengths),
+                limits.FILE_CELLS,
+                f"Too many cells in {path.name}",
+                "Save only the columns that you need.",
+            )
+            blocks.append(pd.DataFrame(list(rows), dtype="str"))
+    except csv.Error as error:
+        raise DataError(
+            f"Can't read line {reader.line_num} of {path.name}: {error}. Is a quote left open?"
+        ) from None
+    if not blocks:
+        raise DataError(f"{path.name} is empty.")
+    cells = pd.concat(blocks).set_axis(line_numbers)
+    return Grid(cells, pd.Series(lengths, cells.index), has_empty_cells=separator != " ")
+
+
+def _as_utf8(raw: bytes, encoding: str | None, name: str, remarks: Remarks) -> bytes:
+    marked = next(
+        (codec for mark, codec in _BYTE_ORDER_MARKS.items() if raw.startswith(mark)), None
+    )
+    start = raw[:1000]
+    if not (encoding or marked) and start.count(0) > len(start) / 4:
+        marked = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    try:
+        text = raw.decode(encoding or marked or "utf-8")
+    except LookupError:
+        raise DataError(f"There is no encoding {encoding!r}.") from None
+    except UnicodeError:
+        if encoding or marked:
+            raise DataError(
+                f"{name} is not valid {encoding or marked}. Give its encoding (--encoding)."
+            ) from None
+        text = raw.decode("cp1252", errors="backslashreplace")
+        if "\0" not in text:
+            remarks.caution(
+                f"{name} is not UTF-8, and was read as Windows-1252. If its labels look wrong, "
+                "give its encoding (--encoding)."
+            )
+    if "\0" in text:
+        raise DataError(
+            f"{name} is neither text nor a known kind of data file. If it is compressed, unpack it."
+        )
+    # Files that were joined keep their marks, and old ones end with Ctrl-Z.
+    return text.replace("\ufeff", "").rstrip("\x1a").encode(errors="replace")
+
+
+def _reader(lines: Iterable[str], separator: str) -> Any:
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def _detect_separator(sample: list[str]) -> str:
+    """The one that cuts most lines alike and finds the most numbers."""
+    numbers_found = {}
+    for separator in "\t;|, ":
+        try:
+            rows = [row for row in _reader(sample, separator) if any(row)]
+        except csv.Error:
+            continue
+        split = [row for row in rows if len(row) > 1]
+        if split and len(split) >= len(rows) / 2:
+            width = Counter(map(len, split)).most_common(1)[0][0]
+            # Rows may stop short of their last empty cells.
+            alike = [row for row in split if len(row) == width or separator != " "]
+            numbers_found[separator] = sum(
+                looks_numeric(cell.strip()) for row in alike for cell in row
+            )
+    # Spaces also stand inside labels such as "Week 8". Only a decimal comma can hide them.
+    if set(numbers_found) - {",", " "}:
+        numbers_found.pop(" ", None)
+    return max(numbers_found, key=lambda separator: numbers_found[separator], default=",")

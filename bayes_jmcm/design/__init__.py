@@ -1,0 +1,1 @@
+"""From a formula and a table to arrays: sorted visits, their pairs, and the design matrices."""

@@ -1,0 +1,132 @@
+"""The columns that the terms of one part stand for, coded by formulaic."""
+
+import math
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula, model_matrix
+from formulaic.parser.types import Factor, Term
+
+from bayes_jmcm import limits
+from bayes_jmcm.arrays import Floats
+from bayes_jmcm.design.columns import Column
+from bayes_jmcm.design.evaluation import Evaluator, Scope, level_numbers
+from bayes_jmcm.design.formula import Terms
+from bayes_jmcm.design.levels import level_name, match_levels
+from bayes_jmcm.errors import DataError, listing
+
+_CODED_FACTOR = re.compile(r"f(\d+)(?:\[(T\.)?(\d+)\])?")
+
+
+@dataclass
+class Coder:
+    """Builds a part's columns, less the intercept. Levels are learned from the first scope."""
+
+    terms: Terms
+    part: str
+    term_of: dict[str, str] = field(default_factory=dict)
+    _evaluators: list[Evaluator] = field(init=False)
+    _levels: dict[int, pd.Index | None] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._evaluators = [Evaluator(factor) for factor in self.terms.factors]
+
+    def __call__(self, scope: Scope) -> tuple[list[str], Floats]:
+        """The columns' names, and their values with shape (rows, columns)."""
+        if not self.terms.products:
+            return [], np.empty((len(scope), 0))
+        values = [self._value(i, scope) for i in range(len(self._evaluators))]
+        self._refuse_huge(values, len(scope))
+        # formulaic sees only finished values under placeholder names, so it evaluates nothing.
+        terms = [Term([Factor("1", eval_method="literal")])] * self.terms.intercept + [
+            Term([Factor(f"f{i}", eval_method="lookup") for i in product])
+            for product in self.terms.products
+        ]
+        matrix = model_matrix(
+            Formula(terms),
+            pd.DataFrame(
+                {f"f{i}": v for i, v in enumerate(values) if v.ndim == 1}, index=range(len(scope))
+            ),
+            context={f"f{i}": dict(enumerate(v.T)) for i, v in enumerate(values) if v.ndim == 2},
+            output="numpy",
+            na_action="ignore",
+        )
+        coded = matrix.model_spec.column_names
+        names = [_CODED_FACTOR.sub(self._name, name) for name in coded]
+        terms_only = (_CODED_FACTOR.sub(self._factor_text, name) for name in coded)
+        self.term_of = dict(zip(names, terms_only, strict=True))
+        skip = int(self.terms.intercept)
+        return names[skip:], np.asarray(matrix, dtype=np.float64)[:, skip:]
+
+    @property
+    def factor_columns(self) -> list[str]:
+        factors = (
+            self.terms.factors[i] for i, levels in self._levels.items() if levels is not None
+        )
+        return [name for factor in factors for name in factor.columns]
+
+    def _value(self, i: int, scope: Scope) -> Column:
+        evaluator = self._evaluators[i]
+        value = evaluator(scope)
+        if i not in self._levels:
+            is_factor = isinstance(value, pd.Categorical)
+            self._levels[i] = self._learn_levels(value, evaluator, scope) if is_factor else None
+        levels = self._levels[i]
+        if levels is None:
+            return evaluator.numbers(scope) if isinstance(value, pd.Categorical) else value
+        factor = pd.Categorical(value).remove_unused_categories()
+        found = match_levels(factor.categories, levels)
+        if np.any(found < 0):
+            raise DataError(
+                f"{evaluator.expression.text} has the level "
+                f"{listing(repr(level_name(level)) for level in factor.categories[found < 0])}, "
+                f"which the fit never saw. Its levels are {listing(map(level_name, levels), 12)}."
+            )
+        return pd.Categorical.from_codes(found[factor.codes], pd.RangeIndex(len(levels)))
+
+    def _learn_levels(self, factor: pd.Categorical, evaluator: Evaluator, scope: Scope) -> pd.Index:
+        factor, name = factor.remove_unused_categories(), evaluator.expression.text
+        if len(factor.categories) < 2:
+            raise DataError(
+                f"{name} in the {self.part} part has the one level "
+                f"{level_name(factor.categories[0])!r}, so its effect can't be estimated."
+            )
+        is_text = np.isnan(level_numbers(factor))
+        if not factor.ordered and is_text.any() and is_text.mean() <= 0.5:
+            raise DataError(
+                f"{name!r} mixes numbers with the text "
+                f"{listing(map(repr, factor.categories[is_text]), most=3)} in "
+                f"{scope.where(is_text[factor.codes])}. Correct those values, or write C({name}) "
+                "if it is a factor."
+            )
+        return factor.categories
+
+    def _refuse_huge(self, values: list[Column], rows: int) -> None:
+        widths = [
+            len(value.categories) if isinstance(value, pd.Categorical) else value[:1].size
+            for value in values
+        ]
+        columns = sum(math.prod(widths[i] for i in product) for product in self.terms.products)
+        advice = "Is a column with many distinct values used as a factor?"
+        limits.check(
+            columns, limits.DESIGN_COLUMNS, f"Too many columns in the {self.part} part", advice
+        )
+        check_cells(rows, columns, self.part)
+
+    def _factor_text(self, coded: re.Match[str]) -> str:
+        return self.terms.factors[int(coded[1])].text
+
+    def _name(self, coded: re.Match[str]) -> str:
+        i, text = int(coded[1]), self._factor_text(coded)
+        if coded[3] is None:
+            return text
+        levels = self._levels[i]
+        label = int(coded[3]) + 1 if levels is None else level_name(levels[int(coded[3])])
+        return f"{text}[{coded[2] or ''}{label}]"
+
+
+def check_cells(rows: int, columns: int, part: str) -> None:
+    what = f"Too many cells in the {part} part's design of {rows:,} rows by {columns:,} columns"
+    limits.check(rows * columns, limits.DESIGN_CELLS, what, "Use fewer terms, or set max_lag.")

@@ -1,0 +1,233 @@
+"""The value of an expression on each row of a design: numbers, a factor, or a basis."""
+
+import ast
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from bayes_jmcm import limits
+from bayes_jmcm.arrays import Bools, Floats, Ints
+from bayes_jmcm.design.columns import Column
+from bayes_jmcm.design.expression import Expression
+from bayes_jmcm.design.levels import level_name, match_levels, rounding_error, snap
+from bayes_jmcm.errors import DataError, FormulaError, listing
+
+_ELEMENTWISE: dict[Any, Callable[..., Any]] = {
+    **{name: getattr(np, name) for name in ("sqrt", "exp", "abs", "sin", "cos")},
+    **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p")},
+    **{ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide},
+    **{ast.Pow: np.power, ast.USub: np.negative, ast.UAdd: np.positive},
+    **{ast.Lt: np.less, ast.LtE: np.less_equal, ast.Gt: np.greater, ast.GtE: np.greater_equal},
+    **{ast.Eq: np.equal, ast.NotEq: np.not_equal},
+    ast.And: lambda *values: np.all(np.broadcast_arrays(*values), axis=0),
+    ast.Or: lambda *values: np.any(np.broadcast_arrays(*values), axis=0),
+}
+
+
+class Scope(Protocol):
+    """The rows that an expression is evaluated on: visits, or pairs of visits."""
+
+    def __len__(self) -> int: ...
+
+    def lookup(self, name: str) -> Column:
+        """The value of a name on every row."""
+        ...
+
+    def member(self, which: str) -> tuple["Scope", Ints]:
+        """The visits, and the position among them of each pair's earlier or later one."""
+        ...
+
+    def where(self, rows: Bools) -> str:
+        """Name some rows for a message."""
+        ...
+
+
+@dataclass
+class Evaluator:
+    """Evaluates one expression. Knots and polynomials are learned once, from the first scope."""
+
+    expression: Expression
+    _learned: dict[ast.AST, Any] = field(default_factory=dict)
+
+    def __call__(self, scope: Scope) -> Column:
+        """Finite numbers with one or more columns, or a factor."""
+        with np.errstate(all="ignore"):
+            value = self._evaluate(self.expression.tree, scope)
+        if isinstance(value, pd.Categorical):
+            return value
+        if np.ndim(value) == 0 or isinstance(value, list):
+            raise FormulaError(f"{self.expression.text!r} does not depend on the data.")
+        return self._finite(value, scope)
+
+    def numbers(self, scope: Scope) -> Floats:
+        """One finite number for each row."""
+        return self._vector(self(scope), scope)
+
+    def _evaluate(self, node: ast.expr, scope: Scope) -> Any:
+        match node:
+            case ast.Constant(value):
+                return value
+            case ast.Name(name):
+                return scope.lookup(name)
+            case ast.List(items):
+                return [self._evaluate(item, scope) for item in items]
+            case ast.UnaryOp(operator, operand):
+                return self._elementwise(type(operator), [operand], scope)
+            case ast.BinOp(left, operator, right) | ast.Compare(left, [operator], [right]):
+                return self._elementwise(type(operator), [left, right], scope)
+            case ast.BoolOp(operator, operands):
+                return self._elementwise(type(operator), operands, scope)
+            case ast.Call(ast.Name("earlier" | "later" as which), [argument], []):
+                visits, positions = scope.member(which)
+                value = self._evaluate(argument, visits)
+                return value[positions] if isinstance(value, np.ndarray | pd.Categorical) else value
+            case ast.Call(ast.Name("I"), [argument], []):
+                return self._evaluate(argument, scope)
+            case ast.Call(ast.Name("c"), items, []):
+                return [self._evaluate(item, scope) for item in items]
+            case ast.Call(ast.Name(name), [argument], []) if name in _ELEMENTWISE:
+                return self._elementwise(name, [argument], scope)
+            case ast.Call(ast.Name("C" | "factor" | "as.factor")):
+                return self._call(self._factor, node, scope)
+            case ast.Call(ast.Name("cut" | "poly" | "bs" | "ns" as name)):
+                return self._call(getattr(self, f"_{name}"), node, scope)
+        raise FormulaError(f"A function in {self.expression.text!r} has the wrong arguments.")
+
+    def _elementwise(self, operation: Any, operands: list[ast.expr], scope: Scope) -> Floats:
+        values = [self._evaluate(operand, scope) for operand in operands]
+        if operation in (ast.Eq, ast.NotEq) and any(isinstance(value, str) for value in values):
+            values = [np.asarray(value, dtype=object) for value in values]
+        else:
+            values = [
+                value if isinstance(value, float) else self._vector(value, scope)
+                for value in values
+            ]
+        try:
+            return np.asarray(_ELEMENTWISE[operation](*values), dtype=np.float64)[()]
+        except ValueError:
+            raise FormulaError(f"Can't compare the values in {self.expression.text!r}.") from None
+
+    def _call(self, function: Callable[..., Any], node: ast.Call, scope: Scope) -> Any:
+        arguments = [self._evaluate(argument, scope) for argument in node.args]
+        options = {str(option.arg): self._evaluate(option.value, scope) for option in node.keywords}
+        try:
+            inspect.signature(function).bind(node, scope, *arguments, **options)
+            return function(node, scope, *arguments, **options)
+        except (DataError, FormulaError):
+            raise
+        except (TypeError, ValueError, OverflowError) as error:
+            raise FormulaError(f"Can't build {self.expression.text!r}: {error}.") from None
+
+    def _factor(
+        self, node: ast.Call, scope: Scope, x: Any, *, ref: Any = None, levels: Any = None
+    ) -> pd.Categorical:
+        if not isinstance(x, pd.Categorical):
+            x = self._vector(x, scope)
+            x = pd.Categorical(snap(x, rounding_error(x)))
+        # Ordered marks it as a factor by the user's word, whatever its levels look like.
+        x = x.as_ordered()
+        if node not in self._learned:
+            leading = pd.Index(levels if levels is not None else [] if ref is None else [ref])
+            first = match_levels(leading, x.categories) if len(leading) else np.zeros(0, int)
+            if np.any(first < 0):
+                raise ValueError(
+                    f"it has no level {listing(map(level_name, leading[first < 0]))}, only "
+                    f"{listing(map(level_name, x.categories))}"
+                )
+            self._learned[node] = True
+            x = x.reorder_categories(
+                x.categories[list(dict.fromkeys([*first, *range(len(x.categories))]))]
+            )
+        return x
+
+    def _cut(self, node: ast.Call, scope: Scope, x: Any, breaks: Any) -> pd.Categorical:
+        """Intervals that are closed on the right. The outer two run on without end."""
+        edges = [-np.inf, *np.unique(np.array(breaks, dtype=float, ndmin=1)), np.inf]
+        names = [f"({level_name(low)}, {level_name(high)}]" for low, high in pairwise(edges)]
+        codes = np.searchsorted(edges, self._vector(x, scope)) - 1
+        return pd.Categorical.from_codes(codes, pd.Index(names), ordered=True)
+
+    def _poly(
+        self, node: ast.Call, scope: Scope, x: Any, degree: Any = 1.0, *, raw: Any = False
+    ) -> Floats:
+        from formulaic.transforms import poly
+
+        x, degree = self._vector(x, scope), _whole(degree, limits.POLYNOMIAL_DEGREE)
+        if node not in self._learned and degree >= len(pd.unique(x)):
+            raise DataError(f"{self.expression.text!r} needs more than {degree} distinct values.")
+        return np.asarray(poly(x, degree, bool(raw), _state=self._learned.setdefault(node, {})))
+
+    def _bs(
+        self,
+        node: ast.Call,
+        scope: Scope,
+        x: Any,
+        df: Any = None,
+        knots: Any = None,
+        degree: Any = 3.0,
+    ) -> Floats:
+        degree = _whole(degree, limits.POLYNOMIAL_DEGREE)
+        return self._spline(node, self._vector(x, scope), df, knots, natural=False, degree=degree)
+
+    def _ns(
+        self, node: ast.Call, scope: Scope, x: Any, df: Any = None, knots: Any = None
+    ) -> Floats:
+        return self._spline(node, self._vector(x, scope), df, knots, natural=True)
+
+    def _spline(self, node: ast.Call, x: Floats, df: Any, knots: Any, **kind: Any) -> Floats:
+        from bayes_jmcm.design.splines import SplineBasis
+
+        if node not in self._learned:
+            df = None if df is None else _whole(df, limits.DESIGN_COLUMNS)
+            knots = None if knots is None else np.array(knots, dtype=float, ndmin=1).ravel()
+            self._learned[node] = SplineBasis.learn(x, df=df, knots=knots, **kind)
+        basis = self._learned[node]
+        what = f"Too many cells in {self.expression.text!r}"
+        limits.check(len(x) * basis.spline.c.shape[1], limits.DESIGN_CELLS, what, "Lower df.")
+        return basis(x)
+
+    def _vector(self, value: Any, scope: Scope) -> Floats:
+        if isinstance(value, pd.Categorical):
+            value = text_as_numbers(value, self.expression.text, scope)
+        if not isinstance(value, np.ndarray) or value.ndim != 1:
+            raise FormulaError(f"{self.expression.text!r} needs one number for each row.")
+        return self._finite(value, scope)
+
+    def _finite(self, values: Floats, scope: Scope) -> Floats:
+        bad = ~np.isfinite(values).reshape(len(values), -1).all(axis=1) if len(values) else None
+        if bad is not None and bad.any():
+            raise DataError(
+                f"{self.expression.text!r} is infinite or undefined in {scope.where(bad)}. Correct "
+                "those values, or set them to missing."
+            )
+        return values
+
+
+def level_numbers(factor: pd.Categorical) -> Floats:
+    """The number that each level spells, or NaN."""
+    text = pd.Series(factor.categories.astype(str))
+    return pd.to_numeric(text, errors="coerce").to_numpy(np.float64, na_value=np.nan)
+
+
+def text_as_numbers(factor: pd.Categorical, name: str, scope: Scope) -> Floats:
+    """The numbers that a factor's levels spell. Any other text is an error."""
+    values = level_numbers(factor)[factor.codes]
+    bad = np.isnan(values)
+    if bad.any():
+        text = listing(map(repr, factor[bad].unique().tolist()), most=3)
+        raise DataError(
+            f"{name!r} needs numbers, but has the text {text} in {scope.where(bad)}. Correct "
+            "those values, or set them to missing."
+        )
+    return values
+
+
+def _whole(value: Any, most: int) -> int:
+    if not isinstance(value, float) or not 1 <= value <= most or value != int(value):
+        raise ValueError(f"a degree or df must be a whole number from 1 to {most}")
+    return int(value)

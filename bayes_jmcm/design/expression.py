@@ -1,0 +1,141 @@
+"""Expressions in a formula, such as ``sqrt(cd4)``, parsed into trees that hold nothing unsafe.
+
+Python's parser supplies the grammar, but nothing is ever passed to ``eval``. Every name is
+swapped for a placeholder first, so a column may be called ``yield`` or ``Sepal.Length`` and a dot
+can never reach an attribute.
+"""
+
+import ast
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from bayes_jmcm.errors import FormulaError
+
+FUNCTIONS = (
+    *("sqrt", "log", "log2", "log10", "log1p", "exp", "abs", "sin", "cos", "I"),
+    *("C", "factor", "as.factor", "cut", "c", "poly", "bs", "ns", "earlier", "later"),
+)
+_CONSTANTS = {"True": True, "TRUE": True, "False": False, "FALSE": False}
+_DEEPEST = 100
+
+_TOKEN = re.compile(
+    r"""\s*(?:
+        (?P<quoted>`[^`]+`)
+      | (?P<string>"[^"\\\n]*"|'[^'\\\n]*')
+      | (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
+      | (?P<name>[^\W\d][\w.]*)
+      | (?P<symbol>\*\*|[<>=!]=|[-+*/^:|~(),=<>&\[\]])
+    )""",
+    re.VERBOSE,
+)
+_SYNTAX = (
+    *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.Call, ast.keyword, ast.Name, ast.Constant),
+    *(ast.List, ast.Load, ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub, ast.UAdd),
+    *(ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.Eq, ast.NotEq, ast.BoolOp, ast.And, ast.Or),
+)
+# R's operators, in the Python spelling that has R's precedence.
+_PYTHON_SPELLING = {"^": "**", "&": "and", "|": "or"}
+
+
+@dataclass(frozen=True)
+class Token:
+    kind: str
+    text: str
+    space_before: bool
+
+    @property
+    def name(self) -> str:
+        """The column that a name or a quoted name stands for."""
+        return self.text.strip("`")
+
+
+def tokenize(text: str) -> list[Token]:
+    """Split a formula into names, literals and symbols."""
+    tokens, position, text = [], 0, text.rstrip()
+    while position < len(text):
+        match = _TOKEN.match(text, position)
+        if match is None:
+            raise FormulaError(
+                f"Can't read the formula from {text[position:].strip()[:30]!r} on. A formula holds "
+                "only columns, numbers, operators and listed functions; put an odd column name "
+                "in backticks."
+            )
+        kind = str(match.lastgroup)
+        tokens.append(Token(kind, match[kind], match.start(kind) > position))
+        position = match.end()
+    return tokens
+
+
+def spelling(tokens: list[Token]) -> str:
+    """The text of some tokens, spaced as it was typed."""
+    return "".join(" " * token.space_before + token.text for token in tokens).strip()
+
+
+@dataclass(frozen=True)
+class Expression:
+    """An expression as written, and its checked syntax tree."""
+
+    text: str
+    tree: ast.expr
+
+    @classmethod
+    def parse(cls, tokens: list[Token]) -> "Expression":
+        text = spelling(tokens)
+        names = {f"_{i}": token for i, token in enumerate(tokens)}
+        source = " ".join(_python_source(key, token) for key, token in names.items())
+        try:
+            tree = ast.parse(source, mode="eval").body
+        except (SyntaxError, RecursionError, MemoryError, ValueError):
+            raise FormulaError(f"{text!r} is not a valid expression.") from None
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Name):
+                node.id = names[node.id].name
+            elif isinstance(node, ast.keyword) and node.arg is not None:
+                node.arg = names[node.arg].name
+        _check(tree, text, depth=0)
+        return cls(text, tree)
+
+    @property
+    def columns(self) -> list[str]:
+        """The names that it looks up, in order of first use."""
+        return list(dict.fromkeys(_names(self.tree)))
+
+
+def _python_source(placeholder: str, token: Token) -> str:
+    if token.kind == "name" and token.text in _CONSTANTS:
+        return str(_CONSTANTS[token.text])
+    if token.kind in ("name", "quoted"):
+        return placeholder
+    if token.kind == "number":
+        # As floats, 9^9^9 overflows at once where integers would fill the memory.
+        return token.text + ".0" * token.text.isdigit()
+    return _PYTHON_SPELLING.get(token.text, token.text)
+
+
+def _check(node: ast.AST, text: str, depth: int) -> None:
+    if depth > _DEEPEST:
+        raise FormulaError(f"{text[:40]!r}... is nested more than {_DEEPEST} deep.")
+    unpacks = isinstance(node, ast.keyword) and node.arg is None
+    chained = isinstance(node, ast.Compare) and len(node.ops) > 1
+    if not isinstance(node, _SYNTAX) or unpacks or chained:
+        raise FormulaError(f"{text!r} uses syntax that is not allowed in a formula.")
+    if isinstance(node, ast.Call):
+        name = node.func.id if isinstance(node.func, ast.Name) else ast.unparse(node.func)
+        if name not in FUNCTIONS:
+            raise FormulaError(
+                f"The function {name!r} is not allowed in a formula. "
+                f"The functions are {', '.join(FUNCTIONS)}."
+            )
+    for child in ast.iter_child_nodes(node):
+        _check(child, text, depth + 1)
+
+
+def _names(node: ast.AST) -> Iterator[str]:
+    if isinstance(node, ast.Name):
+        yield node.id
+    children = (
+        [*node.args, *node.keywords] if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
+    )
+    for child in children:
+        yield from _names(child)

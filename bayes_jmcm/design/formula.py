@@ -1,0 +1,171 @@
+"""The formula ``response | subject | time ~ part | part | ...``."""
+
+import ast
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+
+import formulaic
+from formulaic.errors import FormulaicError
+
+from bayes_jmcm import limits
+from bayes_jmcm.design.expression import Expression, Token, spelling, tokenize
+from bayes_jmcm.errors import FormulaError
+
+_DEPTH_CHANGE = {"(": 1, "[": 1, ")": -1, "]": -1}
+
+
+@dataclass(frozen=True)
+class Terms:
+    """One part of the right-hand side, expanded: ``a * b`` has become ``a``, ``b`` and ``a:b``."""
+
+    intercept: bool
+    factors: tuple[Expression, ...]
+    # Each term is a product of factors, given by their positions in `factors`.
+    products: tuple[tuple[int, ...], ...]
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(name for factor in self.factors for name in factor.columns))
+
+
+@dataclass(frozen=True)
+class Formula:
+    text: str
+    response: Expression
+    subject: tuple[str, ...]
+    time: Expression
+    parts: dict[str, Terms]
+
+
+def parse_formula(text: str, part_names: Sequence[str]) -> Formula:
+    """Parse a formula whose right-hand side has the named parts. A part left out is ``1``."""
+    layout = f"response | subject | time ~ {' | '.join(part_names)}"
+    if not isinstance(text, str):
+        raise FormulaError(f"The formula must be a string such as {layout!r}.")
+    if len(text) > limits.FORMULA_CHARACTERS:
+        raise FormulaError(
+            f"The formula has {len(text):,} characters, and the limit is "
+            f"{limits.FORMULA_CHARACTERS:,}."
+        )
+    tokens = tokenize(text)
+    depths = _depths(tokens)
+    if depths and (depths[-1] != 0 or min(depths) < 0):
+        raise FormulaError("The formula's brackets don't match.")
+    sides = _split(tokens, "~")
+    if len(sides) != 2:
+        raise FormulaError(f"The formula needs exactly one '~': {layout}")
+    left, right = (_split(side, "|") for side in sides)
+    if len(left) != 3 or not all(left):
+        raise FormulaError(f"The formula needs three parts to the left of '~': {layout}")
+    if len(right) > len(part_names):
+        raise FormulaError(f"The formula has too many parts to the right of '~': {layout}")
+    right += [tokenize("1")] * (len(part_names) - len(right))
+    response, time = Expression.parse(left[0]), Expression.parse(left[2])
+    for role, expression in (("response", response), ("time", time)):
+        if not expression.columns:
+            raise FormulaError(f"The {role}, {expression.text!r}, names no column.")
+    parts = {name: _parse_terms(part, name) for name, part in zip(part_names, right, strict=True)}
+    return Formula(text, response, _parse_subject(left[1]), time, parts)
+
+
+def _depths(tokens: list[Token]) -> list[int]:
+    return list(accumulate(_DEPTH_CHANGE.get(token.text, 0) for token in tokens))
+
+
+def _split(tokens: list[Token], symbol: str) -> list[list[Token]]:
+    """Split at a symbol, wherever it stands outside brackets."""
+    pieces: list[list[Token]] = [[]]
+    for token, depth in zip(tokens, _depths(tokens), strict=True):
+        if token.text == symbol and depth == 0:
+            pieces.append([])
+        else:
+            pieces[-1].append(token)
+    return pieces
+
+
+def _parse_subject(tokens: list[Token]) -> tuple[str, ...]:
+    pieces = _split(tokens, ":")
+    if any(len(piece) != 1 or piece[0].kind not in ("name", "quoted") for piece in pieces):
+        raise FormulaError(
+            f"The subject, {spelling(tokens)!r}, must be a column, or columns joined by ':'."
+        )
+    return tuple(dict.fromkeys(piece[0].name for piece in pieces))
+
+
+def _parse_terms(tokens: list[Token], part: str) -> Terms:
+    """Let formulaic expand the operators, with a placeholder for each column or call."""
+    if not tokens:
+        raise FormulaError(f"The {part} part is empty. Write 1 for a constant.")
+    factors, algebra = _extract_factors(tokens, part)
+    problem = f"The {part} part, {spelling(tokens)[:200]!r},"
+    try:
+        if _most_terms(algebra) > 100 * limits.DESIGN_COLUMNS:
+            raise FormulaError(
+                f"{problem} expands to too many terms: the limit is "
+                f"{limits.DESIGN_COLUMNS:,} columns."
+            )
+        terms = list(formulaic.Formula(algebra))
+    except (FormulaicError, SyntaxError, RecursionError, MemoryError, TypeError, StopIteration):
+        raise FormulaError(f"{problem} is not a valid sum of terms.") from None
+    names = [[factor.expr for factor in term.factors] for term in terms if term != "1"]
+    if any(not name.startswith("f") for term in names for name in term):
+        raise FormulaError(f"{problem} has a bare number in a term. Put arithmetic inside I().")
+    used = list(dict.fromkeys(name for term in names for name in term))
+    return Terms(
+        intercept=len(names) < len(terms),
+        factors=tuple(factors[int(name[1:])] for name in used),
+        products=tuple(tuple(used.index(name) for name in term) for term in names),
+    )
+
+
+def _extract_factors(tokens: list[Token], part: str) -> tuple[list[Expression], str]:
+    factors: dict[str, Expression] = {}
+    algebra, depths, position = [], _depths(tokens), 0
+    while position < len(tokens):
+        token, end = tokens[position], position + 1
+        if token.kind in ("name", "quoted"):
+            if end < len(tokens) and tokens[end].text == "(":
+                end = depths.index(depths[position], end) + 1
+            expression = Expression.parse(tokens[position:end])
+            key = ast.dump(expression.tree)
+            factors.setdefault(key, expression)
+            algebra.append(f"f{list(factors).index(key)}")
+        elif token.text.isdigit() or token.text in ("+", "-", "*", "/", ":", "^", "**", "(", ")"):
+            algebra.append(token.text)
+        elif token.text == "|":
+            raise FormulaError(
+                f"The {part} part has a random-effect term. Here the variance and dependence "
+                "parts describe what a subject's responses share, so leave it out."
+            )
+        else:
+            raise FormulaError(
+                f"The {part} part can't hold {token.text!r} between terms. Put arithmetic and "
+                "comparisons inside I()."
+            )
+        position = end
+    return list(factors.values()), " ".join(algebra)
+
+
+def _most_terms(algebra: str) -> float:
+    """An upper bound on the work of expanding, found without expanding."""
+
+    def count(node: ast.expr) -> float:
+        if isinstance(node, ast.UnaryOp):
+            return count(node.operand)
+        if not isinstance(node, ast.BinOp):
+            return 1.0
+        left, right = count(node.left), count(node.right)
+        if isinstance(node.op, ast.Pow):
+            power = node.right.value if isinstance(node.right, ast.Constant) else None
+            if not isinstance(power, int) or power < 1:
+                raise SyntaxError
+            return min(left, 1e9) ** power if power <= 20 else float("inf")
+        if isinstance(node.op, ast.Mult):
+            return left + right + left * right
+        return left * right if isinstance(node.op, ast.MatMult) else left + right
+
+    tree = ast.parse(algebra.replace("^", "**").replace(":", "@"), mode="eval").body
+    if any(isinstance(node, ast.Call | ast.Tuple | ast.Starred) for node in ast.walk(tree)):
+        raise SyntaxError
+    return count(tree)

@@ -1,0 +1,83 @@
+"""The response and the three linear predictors of a joint mean-covariance model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_jmcm.arrays import Floats
+from bayes_jmcm.design.evaluation import Evaluator
+from bayes_jmcm.design.formula import parse_formula
+from bayes_jmcm.design.part import Part, check_degrees, spans
+from bayes_jmcm.design.study import Study
+from bayes_jmcm.design.visits import Rows
+from bayes_jmcm.errors import DataError
+
+PART_NAMES = ("mean", "variance", "dependence")
+
+
+@dataclass(frozen=True)
+class JointDesign:
+    """The mean has a row for each response, the variance for each visit, the dependence for each pair."""
+
+    study: Study
+    degrees: tuple[int, ...]
+    response: Floats
+    mean: Part
+    variance: Part
+    dependence: Part
+
+    @classmethod
+    def build(
+        cls, formula: str, data: Any, degrees: object, max_lag: float | None, marginalize: bool
+    ) -> "JointDesign":
+        parsed = parse_formula(formula, PART_NAMES)
+        p, d, q = orders = check_degrees(degrees, 3)
+        study = Study.prepare(parsed, data, max_lag, keep_missed_visits=marginalize)
+        visits, pairs, observed = study.visits, study.pairs, study.observed
+        response = Evaluator(parsed.response).numbers(study.observed_rows)
+        if np.ptp(response) == 0:
+            raise DataError(
+                f"The response, {parsed.response.text!r}, is constant, so no variance can be "
+                "estimated."
+            )
+
+        def part(name: str, *arguments: Any) -> Part:
+            return Part.build(name, parsed.parts[name], *arguments)
+
+        time = parsed.time.text
+        return cls(
+            study,
+            orders,
+            response,
+            part("mean", study.observed_rows, time, visits.time[observed], p),
+            part("variance", Rows(visits.table), time, visits.time, d, observed),
+            part("dependence", pairs, "lag", pairs.lag, q, study.observed_pairs),
+        )
+
+    @property
+    def parts(self) -> dict[str, Part]:
+        """The parts under the names of their coefficients."""
+        return {"beta": self.mean, "lambda": self.variance, "gamma": self.dependence}
+
+    @property
+    def spans(self) -> dict[str, slice]:
+        return spans(self.parts)
+
+    def as_written(self) -> dict[str, pd.DataFrame]:
+        """Each part's design matrix for the terms as written, indexed by subject and time."""
+        visits, pairs, observed = self.study.visits, self.study.pairs, self.study.observed
+        ids, time = visits.subjects.to_flat_index()[visits.subject], visits.time
+        by_visit = pd.MultiIndex.from_arrays([ids, time], names=["subject", "time"])
+        by_pair = pd.MultiIndex.from_arrays(
+            [ids[pairs.later], time[pairs.earlier], time[pairs.later]],
+            names=["subject", "earlier", "later"],
+        )
+        return {
+            "beta": self.mean.as_written(self.study.observed_rows, time[observed]).set_axis(
+                by_visit[observed]
+            ),
+            "lambda": self.variance.as_written(Rows(visits.table), time).set_axis(by_visit),
+            "gamma": self.dependence.as_written(pairs, pairs.lag).set_axis(by_pair),
+        }

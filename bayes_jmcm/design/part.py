@@ -1,0 +1,246 @@
+"""One linear predictor, held in an orthonormal basis and reported in the terms as written."""
+
+from dataclasses import dataclass
+from itertools import accumulate
+
+import numpy as np
+import pandas as pd
+from numpy.polynomial import Legendre, Polynomial, legendre
+
+from bayes_jmcm import limits
+from bayes_jmcm.arrays import Bools, Floats
+from bayes_jmcm.design.coding import Coder, check_cells
+from bayes_jmcm.design.evaluation import Scope
+from bayes_jmcm.design.formula import Terms
+from bayes_jmcm.errors import DataError, FormulaError, listing, suggestion
+
+# A column this close to the span of those before it differs from it by rounding alone.
+_COLLINEAR = 1e-11
+_QR_BLOCK_ROWS = 20_000
+
+
+class DegreeError(DataError):
+    """A part's polynomial has a higher degree than its distinct times or lags can determine."""
+
+    part: str
+    most: int
+
+
+@dataclass(frozen=True)
+class Powers:
+    """The intercept and the powers that `degrees` adds, built from Legendre polynomials.
+
+    Raw powers of calendar years are collinear to machine precision, so they are never formed.
+    """
+
+    variable: str
+    degree: int
+    intercept: bool
+    domain: tuple[float, float]
+
+    @property
+    def names(self) -> list[str]:
+        powers = [self.variable + f"^{k}" * (k > 1) for k in range(1, self.degree + 1)]
+        return ["Intercept"] * self.intercept + powers
+
+    def columns(self, x: Floats) -> Floats:
+        """With no intercept, x times each polynomial spans the powers and no constant."""
+        if not self.names:
+            return np.empty((len(x), 0))
+        low, high = self.domain
+        columns = legendre.legvander((2 * x - low - high) / (high - low), len(self.names) - 1)
+        return columns if self.intercept else columns * x[:, None]
+
+    def to_raw(self) -> Floats:
+        """Column k holds the raw coefficients of the k-th column of `columns`."""
+        matrix = np.zeros((len(self.names),) * 2)
+        for k in range(len(matrix)):
+            raw = Legendre.basis(k, domain=self.domain).convert(kind=Polynomial).coef
+            matrix[: len(raw), k] = raw
+        return matrix
+
+
+@dataclass(frozen=True)
+class Part:
+    """A design matrix whose columns are orthogonal, with a mean square of 1.
+
+    Optimisers, priors and samplers work on *coordinates* in this basis. The first column carries
+    the whole of the predictor's mean, and the others average zero.
+
+    Attributes
+    ----------
+    terms : list of str
+        The names of the coefficients: intercept, powers, then the other terms.
+    basis : float array, shape (rows, k)
+    to_terms : float array, shape (k, k)
+        Turns coordinates into the coefficients of the terms as written.
+    term_columns : float array, shape (k, k)
+        Column j holds the coordinates of term j's column (its Legendre stand-in, for a power).
+    """
+
+    name: str
+    terms: list[str]
+    basis: Floats
+    to_terms: Floats
+    term_columns: Floats
+    powers: Powers
+    _coder: Coder
+    _to_basis: Floats
+
+    @classmethod
+    def build(
+        cls,
+        name: str,
+        terms: Terms,
+        scope: Scope,
+        variable: str,
+        x: Floats,
+        degree: int = 0,
+        informative: Bools | None = None,
+    ) -> "Part":
+        """Learn a part from the data, with powers of `x` up to `degree`.
+
+        The rows marked `informative` must be enough to tell the columns apart.
+        """
+        low, high = float(x.min()), float(x.max())
+        powers = Powers(variable, degree, terms.intercept, (low, high if high > low else low + 1))
+        coder = Coder(terms, name)
+        names, columns = _columns(powers, coder, scope, x)
+        if not names:
+            raise FormulaError(f"The {name} part has no terms. Write 1 for a constant.")
+        triangle = _triangle(columns)
+        all_informative = informative is None or informative.all()
+        _refuse_collinear(
+            triangle if all_informative else _triangle(columns[informative]), names, name, powers
+        )
+        to_basis = np.linalg.inv(triangle)
+        if not terms.intercept:
+            rotation = _rotation_onto(columns.mean(axis=0) @ to_basis)
+            to_basis, triangle = to_basis @ rotation, rotation.T @ triangle
+        to_terms = to_basis.copy()
+        leading = len(powers.names)
+        to_terms[:leading] = powers.to_raw() @ to_basis[:leading]
+        basis = (to_basis.T @ columns.T).T
+        return cls(name, names, basis, to_terms, triangle, powers, coder, to_basis)
+
+    @property
+    def size(self) -> int:
+        return len(self.terms)
+
+    @property
+    def constant(self) -> Floats:
+        """The coordinates of the predictor that is nearest to 1 on every row."""
+        return np.eye(self.size)[0] * self.basis[:, 0].mean()
+
+    @property
+    def from_terms(self) -> Floats:
+        """Turns the coefficients of the terms as written into coordinates."""
+        matrix, leading = self.term_columns.copy(), len(self.powers.names)
+        matrix[:, :leading] = matrix[:, :leading] @ np.linalg.inv(self.powers.to_raw())
+        return matrix
+
+    def columns_of(self, key: str) -> list[int]:
+        """The position of one coefficient, or of all those of a term such as ``arm:time``."""
+        columns = [
+            i for i, name in enumerate(self.terms) if key in (name, self._coder.term_of.get(name))
+        ]
+        if not columns:
+            raise ValueError(
+                f"The {self.name} part has no term {key!r}. {suggestion(str(key), self.terms)}"
+            )
+        return columns
+
+    def as_written(self, scope: Scope, x: Floats) -> pd.DataFrame:
+        """The design matrix that the reported coefficients multiply."""
+        powers = x[:, None] ** np.arange(not self.powers.intercept, self.powers.degree + 1)
+        return pd.DataFrame(np.hstack([powers, self._coder(scope)[1]]), columns=self.terms)
+
+    @property
+    def factor_columns(self) -> list[str]:
+        """The data's columns that enter as factors."""
+        return self._coder.factor_columns
+
+    def basis_at(self, scope: Scope, x: Floats) -> Floats:
+        """The basis on new rows, with the coding, knots and scaling of the fitted data."""
+        if len(x) == 0:
+            return np.empty((0, self.size))
+        return _columns(self.powers, self._coder, scope, x)[1] @ self._to_basis
+
+
+def spans(parts: dict[str, Part]) -> dict[str, slice]:
+    """Where each part's coordinates lie in the vector that joins them all."""
+    ends = accumulate(part.size for part in parts.values())
+    return {name: slice(end - parts[name].size, end) for name, end in zip(parts, ends, strict=True)}
+
+
+def check_degrees(degrees: object, count: int) -> tuple[int, ...]:
+    """One polynomial degree for each of `count` parts."""
+    if degrees is None:
+        return (0,) * count
+    values = np.asarray(degrees, dtype=object)
+    if values.shape != (count,) or any(
+        v not in range(limits.POLYNOMIAL_DEGREE + 1) for v in values
+    ):
+        raise FormulaError(
+            f"degrees must be {count} whole numbers from 0 to {limits.POLYNOMIAL_DEGREE}, one for "
+            f"each part of the formula: {degrees!r}"
+        )
+    return tuple(int(value) for value in values)
+
+
+def _columns(powers: Powers, coder: Coder, scope: Scope, x: Floats) -> tuple[list[str], Floats]:
+    names, others = coder(scope)
+    check_cells(len(x), len(powers.names) + len(names), coder.part)
+    leading = powers.columns(x)
+    return powers.names + names, np.hstack([leading, others]) if names else leading
+
+
+def _triangle(columns: Floats) -> Floats:
+    """R of the QR factorisation, scaled to mean squares. Blocks keep the memory small."""
+    size = columns.shape[1]
+    triangle = np.zeros((size, size))
+    for start in range(0, len(columns), _QR_BLOCK_ROWS):
+        block = np.vstack([triangle, columns[start : start + _QR_BLOCK_ROWS]])
+        triangle = np.linalg.qr(block, mode="r")
+    sign = np.where(np.diag(triangle) < 0, -1.0, 1.0)
+    return triangle * sign[:, None] / np.sqrt(max(len(columns), 1))
+
+
+def _refuse_collinear(triangle: Floats, names: list[str], part: str, powers: Powers) -> None:
+    norms = np.linalg.norm(triangle, axis=0)
+    lost = np.flatnonzero(np.diag(triangle) <= _COLLINEAR * norms)
+    if len(lost) == 0:
+        return
+    j = lost[0]
+    problem = f"The {part} part can't be estimated: its column {names[j]!r}"
+    if norms[j] == 0:
+        raise DataError(
+            f"{problem} is zero wherever there is a response, as with an empty cell of an "
+            "interaction. Drop the term, or merge levels."
+        )
+    if j < len(powers.names):
+        error = DegreeError(
+            f"{problem} needs more distinct values of {powers.variable} than the data have. "
+            f"The degree can be at most {j - powers.intercept}."
+        )
+        error.part, error.most = part, int(j - powers.intercept)
+        raise error
+    weights = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j])) * norms[:j]
+    others = [repr(names[i]) for i in np.flatnonzero(weights > 1e-7 * norms[j])]
+    raise DataError(
+        f"{problem} is a combination of {listing(others, most=8)}. Drop one of these terms, or "
+        "merge levels if a cell of an interaction is empty."
+    )
+
+
+def _rotation_onto(direction: Floats) -> Floats:
+    """An orthogonal matrix whose first column points along `direction`."""
+    if np.linalg.norm(direction) < 1e-8:
+        return np.eye(len(direction))
+    # A reflection that varies smoothly with the direction, so that rounding can't pick another
+    # basis when a saved model is rebuilt.
+    identity = np.eye(len(direction))
+    mirror = identity[0] + direction / np.linalg.norm(direction)
+    if mirror @ mirror < 1e-12:
+        return -identity
+    return 2 * np.outer(mirror, mirror) / (mirror @ mirror) - identity

@@ -1,0 +1,1 @@
+"""From a likelihood and a prior to a mode, a posterior, or many refits."""

@@ -1,0 +1,87 @@
+"""ArviZ's sampler diagnostics, read aloud."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_jmcm.arrays import Floats
+from bayes_jmcm.errors import counted
+
+_HIGHEST_R_HAT = 1.01
+_ESS_PER_CHAIN = 100
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        ``ess_bulk``, ``ess_tail`` and ``r_hat`` for each parameter.
+    """
+
+    table: pd.DataFrame
+    chains: int
+    draws: int
+    divergences: int
+
+    @classmethod
+    def of(cls, draws: Floats, index: pd.Index, sample_stats: Any) -> "Diagnostics":
+        """From draws with shape (chains, draws, parameters)."""
+        from arviz_stats.base import array_stats
+
+        axes = {"chain_axis": 0, "draw_axis": 1}
+        with np.errstate(all="ignore"):
+            columns = {
+                "ess_bulk": array_stats.ess(draws, method="bulk", **axes),
+                "ess_tail": array_stats.ess(draws, method="tail", prob=(0.05, 0.95), **axes),
+                "r_hat": array_stats.rhat(draws, **axes) if len(draws) > 1 else np.nan,
+            }
+        divergences = int(sample_stats["diverging"].sum()) if "diverging" in sample_stats else 0
+        return cls(pd.DataFrame(columns, index), *draws.shape[:2], divergences)
+
+    @property
+    def r_hat(self) -> float:
+        """The largest R-hat."""
+        return float(self.table["r_hat"].max())
+
+    @property
+    def ess(self) -> float:
+        """The smallest bulk effective sample size."""
+        return float(self.table["ess_bulk"].min())
+
+    def problems(self) -> list[str]:
+        """What is wrong and what to try, in plain words. Empty if nothing is."""
+        problems = []
+        if self.divergences:
+            problems.append(
+                f"{self.divergences:,} of {self.chains * self.draws:,} draws diverged: the sampler "
+                "could not follow part of the posterior, so the results may be biased. Try "
+                "target_accept=0.99, a shrinkage prior, or fewer terms."
+            )
+        if self.r_hat > _HIGHEST_R_HAT:
+            problems.append(
+                f"The chains disagree (R-hat is {self.r_hat:.3f} for {self._name(self.table['r_hat'].idxmax())}, "
+                f"and should be under {_HIGHEST_R_HAT}). Try more draws and tuning; if it stays, "
+                "the posterior may have several modes, so simplify the model."
+            )
+        smallest = self.table[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0)
+        if smallest.min() < _ESS_PER_CHAIN * self.chains:
+            problems.append(
+                f"The effective sample size is only {smallest.min():.0f} for {self._name(smallest.idxmin())}, "
+                "so means and intervals are noisy. Take more draws."
+            )
+        return problems
+
+    def __str__(self) -> str:
+        r_hat = f"largest R-hat {self.r_hat:.3f}" if self.chains > 1 else "no R-hat from one chain"
+        return (
+            f"{counted(self.chains, 'chain')} of {counted(self.draws, 'draw')}; {r_hat}; smallest "
+            f"ESS {self.ess:,.0f}; {counted(self.divergences, 'divergence')}"
+        )
+
+    @staticmethod
+    def _name(label: Any) -> str:
+        return f"{label[0]}[{label[1]}]" if label[1] else label[0]

@@ -1,0 +1,158 @@
+"""The mode of a posterior, and the quadratic approximation there."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import minimize
+
+from bayes_jmcm.arrays import Floats
+from bayes_jmcm.inference.optimise import Maximum, Objective, maximise
+from bayes_jmcm.priors.joint import JointPrior
+
+_LOG_SCALE_BOUNDS = (-12.0, 8.0)
+_SCALE_UPDATES = 100
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """The log posterior less its normal prior, near the mode, at ``centre + frame @ v``.
+
+    It is ``slope @ v - v @ curvature @ v / 2``, in unconstrained prior coordinates.
+    """
+
+    centre: Floats
+    frame: Floats
+    slope: Floats
+    curvature: Floats
+
+    def given(self, mean: Floats, precision: Floats) -> tuple[Floats, Floats]:
+        """The slope and the curvature with a normal prior added."""
+        weighted = self.frame.T * precision
+        return self.slope - weighted @ (self.centre - mean), self.curvature + weighted @ self.frame
+
+
+@dataclass(frozen=True)
+class Mode:
+    """
+    Attributes
+    ----------
+    maximum : Maximum
+        In unconstrained prior coordinates.
+    parameters, root
+        The same point and covariance root, in the likelihood's own parameters.
+    log_scales
+        The learned shrinkage scales that the mode is conditional on.
+    """
+
+    maximum: Maximum
+    parameters: Floats
+    root: Floats
+    log_scales: Floats
+    prior: JointPrior
+    frame: Floats
+
+    def quadratic(self, size: int | None = None) -> Quadratic:
+        """The approximation for the first `size` parameters, with the others integrated out."""
+        keep = slice(size)
+        frame, centre = self.frame[keep, keep], self.maximum.point[keep]
+        root = np.linalg.solve(frame, self.maximum.root[keep])
+        weighted = frame.T * self.prior.precision_at(self.log_scales)[keep]
+        eigenvalues, vectors = np.linalg.eigh(
+            np.linalg.pinv(root @ root.T, hermitian=True) - weighted @ frame
+        )
+        curvature = (vectors * np.maximum(eigenvalues, 1e-6)) @ vectors.T
+        return Quadratic(centre, frame, weighted @ (centre - self.prior.mean[keep]), curvature)
+
+
+def find_mode(
+    likelihood: Objective, prior: JointPrior, start: Floats, spread: Floats, jacobian: bool = False
+) -> Mode:
+    """Maximise likelihood times prior, from `start`, where `spread` roughly gives standard errors.
+
+    With `jacobian`, this is the mode of the density on the unconstrained scale, which is where a
+    sampler should be centred. The joint mode of coefficients and learned scales is at zero scale
+    whatever the data, so the scales are set to the mode of their Laplace-approximate marginal
+    posterior, and the coefficients to their mode given those.
+    """
+    free = np.linalg.solve(prior.to_coordinates, start)
+    for indices, marginal in prior.marginals:
+        free[indices] = marginal.unconstrain(free[indices])
+    log_scales = np.zeros(sum(group.scale_count for group in prior.learned))
+    for _ in range(_SCALE_UPDATES):
+        precision = prior.precision_at(log_scales)
+        frame = _rough_frame(prior, precision, free, spread)
+        maximum = maximise(_log_posterior(likelihood, prior, precision, jacobian), free, frame)
+        value, slope = _constrain(prior, maximum.point)
+        root = prior.to_coordinates * slope @ maximum.root
+        mode = Mode(maximum, prior.to_coordinates @ value, root, log_scales, prior, frame)
+        if not prior.learned or maximum.failure:
+            return mode
+        free, log_scales = maximum.point, _best_scales(mode)
+        if np.abs(log_scales - mode.log_scales).max() < 1e-3:
+            return mode
+    return replace(mode, maximum=replace(maximum, failure="the shrinkage strength does not settle"))
+
+
+def _log_posterior(
+    likelihood: Objective, prior: JointPrior, precision: Floats, jacobian: bool
+) -> Objective:
+    def log_posterior(free: Floats) -> tuple[float, Floats]:
+        densities = [(indices, marginal(free[indices])) for indices, marginal in prior.marginals]
+        value = free.copy()
+        for indices, density in densities:
+            value[indices] = density.value
+        total, gradient = likelihood(prior.to_coordinates @ value)
+        pull = precision * (value - prior.mean)
+        total, gradient = (
+            total - pull @ (value - prior.mean) / 2,
+            gradient @ prior.to_coordinates - pull,
+        )
+        for indices, density in densities:
+            total += density.log_prior + jacobian * density.log_jacobian
+            gradient[indices] *= density.value_slope
+            gradient[indices] += density.log_prior_slope + jacobian * density.log_jacobian_slope
+        return total, gradient
+
+    return log_posterior
+
+
+def _constrain(prior: JointPrior, free: Floats) -> tuple[Floats, Floats]:
+    value, slope = free.copy(), np.ones(len(free))
+    for indices, marginal in prior.marginals:
+        value[indices], slope[indices] = marginal(free[indices])[:2]
+    return value, slope
+
+
+def _rough_frame(prior: JointPrior, precision: Floats, free: Floats, spread: Floats) -> Floats:
+    """A triangular frame that whitens the guessed information plus the prior's."""
+    precision = precision.copy()
+    for indices, marginal in prior.marginals:
+        step = 1e-6 * np.abs(free[indices]) + 1e-9
+        below, above = (marginal(free[indices] + sign * step) for sign in (-1, 1))
+        bend = (below.log_prior_slope - above.log_prior_slope) / (2 * step)
+        # A bounded parameter's scale flattens out near its bound, where one unit is a long step.
+        precision[indices] = np.maximum(bend, 0) + np.any(above.value_slope != 1)
+    information_root = prior.to_coordinates * _constrain(prior, free)[1] / spread[:, None]
+    return np.linalg.inv(
+        np.linalg.qr(np.vstack([information_root, np.diag(np.sqrt(precision))]), mode="r")
+    )
+
+
+def _best_scales(mode: Mode) -> Floats:
+    prior, quadratic = mode.prior, mode.quadratic()
+    shrunk = np.concatenate([group.indices for group in prior.learned])
+
+    def negative_log_marginal(log_scales: Floats) -> float:
+        precision = prior.precision_at(log_scales)
+        slope, curvature = quadratic.given(prior.mean, precision)
+        factor = np.linalg.cholesky(curvature)
+        gain = np.sum(np.linalg.solve(factor, slope) ** 2) / 2 - np.log(np.diag(factor)).sum()
+        at_centre = (
+            np.sum(np.log(precision[shrunk]) - (precision * quadratic.centre**2)[shrunk]) / 2
+        )
+        hyperprior = sum(group.log_hyperprior(own) for group, own in prior.split_scales(log_scales))
+        return -(gain + at_centre + hyperprior)
+
+    bounds = [_LOG_SCALE_BOUNDS] * len(mode.log_scales)
+    options = {"eps": 1e-6, "ftol": 1e-12}
+    return minimize(negative_log_marginal, mode.log_scales, bounds=bounds, options=options).x

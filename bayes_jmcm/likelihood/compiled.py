@@ -1,0 +1,116 @@
+"""The compiled engine: the fused kernel, called from NumPy or wrapped as a PyTensor Op."""
+
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import joblib
+import numpy as np
+
+from bayes_jmcm.arrays import Floats, Tensor
+from bayes_jmcm.covariance.kernel import Kernel
+from bayes_jmcm.likelihood.engine import Engine, Total
+from bayes_jmcm.likelihood.fused import compile_likelihood
+from bayes_jmcm.likelihood.packing import Packed, Placement, pack
+from bayes_jmcm.likelihood.pooling import pool
+
+# With less work than this, starting a thread costs more than it saves.
+_CHUNKS_FOR_A_THREAD = 200
+
+
+@dataclass(frozen=True, eq=False)
+class CompiledEngine(Engine):
+    kernel: Kernel
+
+    def total(self, weights: Floats | None = None) -> Total:
+        packed = self.pooled
+        if weights is not None:
+            packed = self._pool(
+                self.packed._replace(weights=weights[self.placement.order].astype(float))
+            )
+        return PackedTotal(self.kernel, self.log_link, packed)
+
+    def by_subject(self, coordinates: Floats, inverse_nu: float) -> tuple[Floats, Floats]:
+        values, distances, _ = _run(
+            self.kernel, self.packed, coordinates, inverse_nu, self.log_link, False
+        )
+        return values[self.rank], distances[self.rank]
+
+    def scores(self, coordinates: Floats, inverse_nu: float) -> Floats:
+        one_each = self.packed._replace(chunks=np.arange(len(self.rank) + 1))
+        return _run(self.kernel, one_each, coordinates, inverse_nu, self.log_link, True)[2][
+            self.rank
+        ]
+
+    def log_density(
+        self, response: Tensor, coordinates: Tensor, inverse_nu: Tensor, is_data: bool
+    ) -> Tensor:
+        from bayes_jmcm.likelihood import ops
+
+        return ops.log_density(self, response, coordinates, inverse_nu, is_data)
+
+    @property
+    def packed(self) -> Packed:
+        return self._packing[0]
+
+    @property
+    def placement(self) -> Placement:
+        return self._packing[1]
+
+    @cached_property
+    def rank(self) -> Any:
+        """The packed position of each of the design's subjects."""
+        return np.argsort(self.placement.order)
+
+    @cached_property
+    def pooled(self) -> Packed:
+        """The smallest arrays that give the total."""
+        return self._pool(self.packed)
+
+    @cached_property
+    def _packing(self) -> tuple[Packed, Placement]:
+        return pack(self.design)
+
+    def _pool(self, packed: Packed) -> Packed:
+        return pool(packed) if self.is_normal and not self.log_link else packed
+
+
+@dataclass(frozen=True, eq=False)
+class PackedTotal:
+    """A `Total` that holds only arrays, so it is cheap to send to a worker."""
+
+    kernel: Kernel
+    log_link: bool
+    packed: Packed
+
+    def __call__(self, coordinates: Floats, inverse_nu: float) -> tuple[float, Floats]:
+        values, _, gradients = _run(
+            self.kernel, self.packed, coordinates, inverse_nu, self.log_link, True
+        )
+        return float(np.einsum("i,i", values, self.packed.weights)), gradients.sum(axis=0)
+
+
+def _run(
+    kernel: Kernel,
+    packed: Packed,
+    coordinates: Floats,
+    inverse_nu: float,
+    log_link: bool,
+    with_gradient: bool,
+) -> tuple[Floats, ...]:
+    """Run the kernel, on several threads if there is enough to do. Their number changes no digit."""
+    function = compile_likelihood(kernel)
+    settings = (np.array(coordinates, dtype=np.float64), float(inverse_nu), log_link, with_gradient)
+    threads = len(packed.chunks) // _CHUNKS_FOR_A_THREAD
+    if threads < 2:
+        return function(*settings, *packed)
+    threads = min(threads, joblib.cpu_count())
+    cuts = np.linspace(0, len(packed.chunks) - 1, threads + 1).astype(int)
+    shares = [
+        packed._replace(chunks=packed.chunks[cuts[i] : cuts[i + 1] + 1]) for i in range(threads)
+    ]
+    # No thread outlives the call, so the process stays safe to fork.
+    with ThreadPoolExecutor(threads) as executor:
+        results = list(executor.map(lambda share: function(*settings, *share), shares))
+    return tuple(np.concatenate(pieces) for pieces in zip(*results, strict=True))

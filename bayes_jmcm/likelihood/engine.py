@@ -1,0 +1,40 @@
+"""What inference asks of a likelihood, whichever engine computes it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from bayes_jmcm.arrays import Floats, Tensor
+from bayes_jmcm.covariance.base import Parametrization
+from bayes_jmcm.design.joint import JointDesign
+
+# From coordinates and 1 / nu to the log-likelihood, and its gradient in the coordinates and log nu.
+type Total = Callable[[Floats, float], tuple[float, Floats]]
+
+
+@dataclass(frozen=True, eq=False)
+class Engine(ABC):
+    """The log-likelihood as a function of the three parts' coordinates, joined in one vector."""
+
+    design: JointDesign
+    parametrization: Parametrization
+    log_link: bool
+    is_normal: bool
+
+    @abstractmethod
+    def total(self, weights: Floats | None = None) -> Total:
+        """The sum over subjects, each counted `weights` times."""
+
+    @abstractmethod
+    def by_subject(self, coordinates: Floats, inverse_nu: float) -> tuple[Floats, Floats]:
+        """Each subject's log density and squared Mahalanobis distance."""
+
+    @abstractmethod
+    def scores(self, coordinates: Floats, inverse_nu: float) -> Floats:
+        """Each subject's gradient, shape (subjects, coordinates + 1)."""
+
+    @abstractmethod
+    def log_density(
+        self, response: Tensor, coordinates: Tensor, inverse_nu: Tensor, is_data: bool
+    ) -> Tensor:
+        """Each subject's log density as a graph. `is_data` promises that `response` is the design's."""

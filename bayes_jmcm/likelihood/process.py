@@ -1,0 +1,96 @@
+"""A joint model's distribution over some visits: means, Cholesky factors and random responses."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_jmcm.arrays import Bools, Floats
+from bayes_jmcm.covariance.base import Parametrization
+from bayes_jmcm.design.joint import JointDesign
+from bayes_jmcm.design.pairs import Pairs
+from bayes_jmcm.design.visits import Rows, Visits
+from bayes_jmcm.likelihood.family import draw_scales
+
+
+@dataclass(frozen=True, eq=False)
+class Process:
+    """Each method takes coordinates with shape (draws, k).
+
+    Attributes
+    ----------
+    has_mean : bool array, shape (visits,)
+        The visits that `mean_basis` has rows for. The others are scheduled but not observed.
+    """
+
+    parametrization: Parametrization
+    log_link: bool
+    pairs: Pairs
+    has_mean: Bools
+    mean_basis: Floats
+    variance_basis: Floats
+    pair_basis: Floats
+
+    @classmethod
+    def fitted(
+        cls, design: JointDesign, parametrization: Parametrization, log_link: bool
+    ) -> "Process":
+        bases = (part.basis for part in design.parts.values())
+        return cls(parametrization, log_link, design.study.pairs, design.study.observed, *bases)
+
+    def moved_to(self, design: JointDesign, visits: Visits) -> "Process":
+        """The same model on other visits."""
+        pairs, rows = Pairs.within(visits, self.pairs.max_lag), Rows(visits.table)
+        return Process(
+            self.parametrization,
+            self.log_link,
+            pairs,
+            np.ones(len(visits), dtype=bool),
+            design.mean.basis_at(rows, visits.time),
+            design.variance.basis_at(rows, visits.time),
+            design.dependence.basis_at(pairs, pairs.lag),
+        )
+
+    def mean(self, coordinates: Floats, rows: slice = slice(None)) -> Floats:
+        """Shape (draws, rows of `mean_basis`)."""
+        predictor = self._split(coordinates)[0] @ self.mean_basis[rows].T
+        return np.exp(predictor) if self.log_link else predictor
+
+    def log_variance(self, coordinates: Floats, rows: slice = slice(None)) -> Floats:
+        return self._split(coordinates)[1] @ self.variance_basis[rows].T
+
+    def dependence(self, coordinates: Floats, pairs: slice = slice(None)) -> Floats:
+        return self._split(coordinates)[2] @ self.pair_basis[pairs].T
+
+    def factor(self, coordinates: Floats, subject: int) -> Floats:
+        """The Cholesky factor of one subject's scale matrix, shape (draws, m, m)."""
+        rows = self.pairs.visits.rows_of(subject)
+        return self.parametrization.factor(
+            self.log_variance(coordinates, rows),
+            self.dependence(coordinates, self.pairs.of(subject)),
+            self.pairs.widths[rows],
+        )
+
+    def scale(self, coordinates: Floats, subject: int) -> Floats:
+        """One subject's scale matrix, which is the covariance under the normal family."""
+        factor = self.factor(coordinates, subject)
+        return factor @ factor.mT
+
+    def draw(self, rng: np.random.Generator, coordinates: Floats, inverse_nu: float) -> Floats:
+        """One response for each row of `mean_basis`, given one vector of coordinates."""
+        visits = self.pairs.visits
+        noise = rng.standard_normal((1, len(visits)))
+        noise *= draw_scales(rng, inverse_nu, (len(visits.subjects),))[visits.subject]
+        residual = self.parametrization.colour(
+            noise,
+            self.log_variance(coordinates),
+            self.dependence(coordinates),
+            visits.starts,
+            self.pairs.widths,
+        )
+        return self.mean(coordinates) + residual[0, self.has_mean]
+
+    def _split(self, coordinates: Floats) -> list[Floats]:
+        sizes = [
+            basis.shape[1] for basis in (self.mean_basis, self.variance_basis, self.pair_basis)
+        ]
+        return np.split(coordinates, np.cumsum(sizes), axis=-1)

@@ -1,0 +1,36 @@
+"""How far a fitted distribution is from the true one."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bayes_jmcm.arrays import Floats
+from bayes_jmcm.covariance.base import checked_cholesky, diagonal
+
+
+def entropy_loss(truth: ArrayLike, estimate: ArrayLike) -> float:
+    """tr(T^-1 E) - log det(T^-1 E) - m, for a true covariance or correlation T and its estimate E."""
+    ratio = _relative_factor(truth, estimate)
+    return float(np.sum(ratio**2) - 2 * np.log(diagonal(ratio)).sum() - len(ratio))
+
+
+def quadratic_loss(truth: ArrayLike, estimate: ArrayLike) -> float:
+    """tr((T^-1 E - I)^2), for a true covariance or correlation T and its estimate E."""
+    ratio = _relative_factor(truth, estimate)
+    return float(np.sum((ratio @ ratio.T - np.eye(len(ratio))) ** 2))
+
+
+def kl_divergence(
+    mean: ArrayLike, covariance: ArrayLike, other_mean: ArrayLike, other_covariance: ArrayLike
+) -> float:
+    """KL(p || q) = E_p log(p / q), where p is the first normal distribution and q the other."""
+    shift = np.linalg.solve(checked_cholesky(other_covariance), np.subtract(mean, other_mean))
+    return (entropy_loss(other_covariance, covariance) + float(shift @ shift)) / 2
+
+
+def _relative_factor(truth: ArrayLike, estimate: ArrayLike) -> Floats:
+    factors = checked_cholesky(truth), checked_cholesky(estimate)
+    if factors[0].shape != factors[1].shape or factors[0].ndim != 2:
+        raise ValueError(
+            f"Two matrices of one size are needed, not {factors[0].shape} and {factors[1].shape}."
+        )
+    return np.linalg.solve(*factors)

@@ -1,0 +1,217 @@
+"""`JointModel`, the front door for continuous responses."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_jmcm.arrays import Floats, Seed
+from bayes_jmcm.covariance import as_parametrization
+from bayes_jmcm.design.joint import JointDesign
+from bayes_jmcm.errors import check_choice
+from bayes_jmcm.inference import point
+from bayes_jmcm.inference.start import Start
+from bayes_jmcm.likelihood import choose_engine
+from bayes_jmcm.likelihood.family import as_family
+from bayes_jmcm.likelihood.process import Process
+from bayes_jmcm.priors.joint import JointPrior, by_name, nu_prior
+from bayes_jmcm.priors.marginal import FlatNu, Marginal
+from bayes_jmcm.results.fit import Fit
+
+if TYPE_CHECKING:
+    import pymc as pm
+    import xarray as xr
+
+    from bayes_jmcm.results.posterior import Posterior
+
+
+class JointModel:
+    """Regressions for the mean, the variance and the dependence of repeated measurements.
+
+    Parameters
+    ----------
+    formula : str
+        ``response | subject | time ~ mean | variance | dependence``. A part left out is ``1``.
+    data : DataFrame
+        One row for each visit, in any order.
+    degrees : (int, int, int), optional
+        Adds powers of time to the mean and the log variance, and powers of lag to the dependence.
+    covariance : {"hpc", "pac", "mcd", "acd", "mac"} or a parametrization object
+    family : {"normal", "t"} or StudentT
+    link : {"identity", "log"}
+        The link of the mean.
+    priors : None, "flat" or dict
+        By default weakly informative and free of units. A dict over ``"beta"``, ``"lambda"``,
+        ``"gamma"`` and ``"nu"`` holds ``"flat"``, a `Prior`, a `Shrinkage`, or a dict by term.
+    max_lag : float, optional
+        Visits further apart than this take the no-dependence value, and cost nothing.
+    missing : {"drop", "marginalize"}
+        Whether a row with no response is left out, or is a scheduled visit that is integrated out.
+    engine : {"compiled", "graph"}
+        The fused kernel, or the PyTensor transform alone. A parametrization with no kernel always
+        uses the graph.
+
+    Examples
+    --------
+    >>> children = bj.datasets.load("orthodont")
+    >>> model = bj.JointModel("distance | Subject | age ~ Sex * age | C(age) | pair", children)
+    >>> round(-2 * model.fit_mle().loglik, 3)
+    419.477
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        degrees: tuple[int, int, int] | None = None,
+        covariance: Any = "hpc",
+        family: Any = "normal",
+        link: str = "identity",
+        priors: Any = None,
+        max_lag: float | None = None,
+        missing: str = "drop",
+        engine: str = "compiled",
+    ) -> None:
+        check_choice("link", link, ("identity", "log"))
+        check_choice("missing", missing, ("drop", "marginalize"))
+        self.formula, self.link, self.missing = formula, link, missing
+        self.parametrization, self.family = as_parametrization(covariance), as_family(family)
+        self.priors = by_name(
+            priors, ["beta", "lambda", "gamma"] + ["nu"] * (self.family.nu is None)
+        )
+        self.design = JointDesign.build(formula, data, degrees, max_lag, missing == "marginalize")
+        self.study, self.parts = self.design.study, self.design.parts
+
+        shape = (self.design, self.parametrization, link == "log")
+        self.process, self.start = Process.fitted(*shape), Start.of(*shape)
+        self.engine = choose_engine(engine, *shape, self.family.is_normal)
+        self._engine_name = engine
+        self._prior = JointPrior.resolve(self.priors, self.parts, self.start.plausible)
+        self._nu: float | Marginal = (
+            nu_prior(self.priors.get("nu")) if self.family.nu is None else float(self.family.nu)
+        )
+
+    def fit_mle(self, reml: bool = False) -> Fit:
+        """The maximum-likelihood fit, which is the mode under flat priors.
+
+        With `reml`, the mean's coefficients are integrated out. That needs the normal family and
+        the identity link.
+        """
+        if reml and not (self.family.is_normal and self.link == "identity"):
+            raise ValueError("REML needs the normal family and the identity link.")
+        return Fit.announce(self, "reml" if reml else "mle")
+
+    def fit_map(self) -> Fit:
+        """The posterior mode under the model's priors.
+
+        A learned shrinkage strength is set to the mode of its marginal posterior (by Laplace's
+        approximation), and the coefficients to their mode given that strength.
+        """
+        return Fit.announce(self, "map")
+
+    def sample(
+        self,
+        draws: int = 1000,
+        *,
+        tune: int = 400,
+        chains: int = 4,
+        cores: int | None = None,
+        random_seed: Seed = None,
+        progressbar: bool = True,
+        **pymc_options: Any,
+    ) -> "Posterior":
+        """Sample `pymc_model` by NUTS.
+
+        The same `random_seed` gives the same draws on any number of `cores`. Ctrl-C returns the
+        draws so far. ``target_accept``, ``max_treedepth`` and ``var_names`` (more variables to
+        keep) stay on the fast path; any other option hands the job to ``pm.sample``.
+        """
+        from bayes_jmcm.inference.nuts import sample_nuts
+        from bayes_jmcm.results.posterior import Posterior
+
+        pymc_options.setdefault("target_accept", 0.9 if self._prior.learned else 0.85)
+        settings = {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
+        idata = sample_nuts(
+            *self._pymc,
+            random_seed=random_seed,
+            progressbar=progressbar,
+            **settings,
+            **pymc_options,
+        )
+        return Posterior.announce(self, idata, self._prior.to_coordinates)
+
+    def sample_prior(self, draws: int = 500, *, random_seed: Seed = None) -> "xr.DataTree":
+        """Draws of the parameters and the responses from the priors, which must be proper."""
+        import pymc as pm
+
+        if isinstance(self._nu, FlatNu) or not self._prior.is_proper:
+            raise ValueError(JointPrior.IMPROPER)
+        return pm.sample_prior_predictive(draws, model=self.pymc_model, random_seed=random_seed)
+
+    @property
+    def pymc_model(self) -> "pm.Model":
+        """The model in PyMC, for ``pm.sample``, ``pm.find_MAP`` and the predictive samplers.
+
+        ``beta``, ``lambda`` and ``gamma`` are deterministic functions of the free vector
+        ``coordinates``. ``covariance`` (``scale_matrix`` under the t family) and ``correlation``
+        are those of the first subject who has the most visits. ``response`` is observed.
+        """
+        return self._pymc[0]
+
+    def design_matrices(self) -> dict[str, pd.DataFrame]:
+        """The matrices that ``beta``, ``lambda`` and ``gamma`` multiply, by subject and time."""
+        return self.design.as_written()
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The keyword arguments that would build this model again."""
+        return {
+            "degrees": self.design.degrees,
+            "covariance": self.parametrization,
+            "family": self.family,
+            "link": self.link,
+            "priors": self.priors,
+            "max_lag": self.study.pairs.max_lag,
+            "missing": self.missing,
+            "engine": self._engine_name,
+        }
+
+    def estimate(
+        self, method: str, weights: Floats | None = None, near: Floats | None = None
+    ) -> point.Estimate:
+        """The bare optimum by ``"mle"``, ``"reml"`` or ``"map"``, with each subject counted `weights` times."""
+        total = self.engine.total(weights)
+        start = self.start if near is None else replace(self.start, coordinates=near)
+        if method == "reml":
+            log_det = np.linalg.slogdet(self.design.mean.to_terms)[1]
+            return point.estimate_by_reml(total, start, self.design.mean.size, log_det)
+        if method == "map":
+            return point.estimate(total, self._prior, self._nu, start)
+        nu = self._nu if isinstance(self._nu, float) else FlatNu()
+        return point.estimate(total, JointPrior.flat(len(start.spread)), nu, start)
+
+    @property
+    def description(self) -> str:
+        settings = [f"{self.parametrization.name} covariance", str(self.family)]
+        settings += [f"degrees {self.design.degrees}"] * any(self.design.degrees)
+        settings += ["log link"] * (self.link == "log")
+        return ", ".join(settings) + self.study.pairs.band_description
+
+    def __repr__(self) -> str:
+        return f"<JointModel {self.formula!r}: {self.description}; {self.study}>"
+
+    @cached_property
+    def _pymc(self) -> tuple["pm.Model", dict[str, Floats]]:
+        from bayes_jmcm.pymc_models.joint import build
+
+        mode = point.joint_mode(
+            self.engine.total(), self._prior, self._nu, self.start, jacobian=True
+        )
+        return build(self.engine, self.process, self._prior, self._nu, mode)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Workers need the arrays, and can build the PyMC model again if they sample.
+        return {name: value for name, value in vars(self).items() if name != "_pymc"}

@@ -1,0 +1,83 @@
+"""Many independent fits through joblib, with the same result for any number of workers."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import joblib
+import numpy as np
+from threadpoolctl import ThreadpoolController
+from tqdm.auto import tqdm
+
+from bayes_jmcm.arrays import Seed
+from bayes_jmcm.errors import ConvergenceWarning, DataWarning, warn
+
+# Enough batches to balance the load and move the bar, and few enough to send the data rarely.
+_MOST_BATCHES = 100
+
+
+@dataclass(frozen=True)
+class Outcomes[Value]:
+    """The value of each task that worked and the reason for each that did not, by position."""
+
+    values: dict[int, Value]
+    failures: dict[int, str]
+
+
+def run_tasks[Value](
+    function: Callable[[Any], Value],
+    tasks: Sequence[Any],
+    label: str,
+    n_jobs: int | None,
+    progressbar: bool,
+) -> Outcomes[Value]:
+    """Call `function` on each task. A numerical failure is counted and warned of, and stops nothing.
+
+    A task whose fit did not converge says so by raising `ConvergenceWarning`.
+    With `n_jobs` None, ``joblib.parallel_config`` decides, which is how Dask takes over.
+    """
+    batches = np.array_split(np.arange(len(tasks)), max(min(len(tasks), _MOST_BATCHES), 1))
+    jobs = (
+        joblib.delayed(_run_batch)(function, {int(i): tasks[i] for i in batch}) for batch in batches
+    )
+    outcomes: Outcomes[Value] = Outcomes({}, {})
+    with tqdm(
+        total=len(tasks), desc=label, disable=None if progressbar else True, leave=False
+    ) as bar:
+        for done in joblib.Parallel(n_jobs, return_as="generator")(jobs):
+            outcomes.values.update(done.values)
+            outcomes.failures.update(done.failures)
+            bar.update(len(done.values) + len(done.failures))
+    if outcomes.failures:
+        first = next(iter(outcomes.failures.values()))
+        warn(
+            f"{label}: {len(outcomes.failures)} of {len(tasks)} failed and are left out. The first: {first}",
+            ConvergenceWarning,
+        )
+    return outcomes
+
+
+def spawn_seeds(random_seed: Seed, count: int) -> list[int]:
+    """An independent seed for each task, so that no result depends on who ran what."""
+    if not isinstance(count, int | np.integer) or count < 1:
+        raise ValueError(f"The number of replicates must be a whole number, 1 or more: {count!r}")
+    return np.random.default_rng(random_seed).integers(2**63, size=count).tolist()
+
+
+def _run_batch[Value](function: Callable[[Any], Value], tasks: dict[int, Any]) -> Outcomes[Value]:
+    outcomes: Outcomes[Value] = Outcomes({}, {})
+    # A BLAS sums in another order on more threads, and workers get fewer than the parent has.
+    with _blas().limit(limits=1), warnings.catch_warnings(action="ignore", category=DataWarning):
+        for position, task in tasks.items():
+            try:
+                outcomes.values[position] = function(task)
+            except (ConvergenceWarning, ValueError, ArithmeticError) as error:
+                outcomes.failures[position] = str(error)
+    return outcomes
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController()

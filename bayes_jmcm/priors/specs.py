@@ -1,0 +1,107 @@
+"""The priors that a user can name."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bayes_jmcm.errors import check_choice, suggestion
+
+
+@dataclass(frozen=True, init=False)
+class Prior:
+    """A PyMC distribution, by name, on coefficients in the units in which they are reported.
+
+    Parameters may be numbers, or lists with one entry for each term.
+
+    Examples
+    --------
+    >>> Prior("Normal", mu=0, sigma=1)
+    Prior('Normal', mu=0, sigma=1)
+    """
+
+    distribution: str
+    parameters: dict[str, Any] = field(hash=False)
+
+    def __init__(self, distribution: str, /, **parameters: Any) -> None:
+        import pymc as pm
+
+        known = [
+            name
+            for module in (pm.distributions.continuous, pm.distributions.multivariate)
+            for name in module.__all__
+            if issubclass(getattr(module, name), pm.distributions.Continuous)
+        ]
+        if distribution not in known:
+            raise ValueError(
+                f"PyMC has no continuous distribution {distribution!r}. "
+                + suggestion(str(distribution), known)
+            )
+        values = {name: np.asarray(value) for name, value in parameters.items()}
+        for name, value in values.items():
+            if value.dtype.kind not in "iuf":
+                raise ValueError(
+                    f"The parameter {name} of a Prior must be numbers: {parameters[name]!r}"
+                )
+        vars(self).update(
+            distribution=distribution, parameters={k: v.tolist() for k, v in values.items()}
+        )
+
+    def __repr__(self) -> str:
+        arguments = [repr(self.distribution), *(f"{k}={v!r}" for k, v in self.parameters.items())]
+        return f"Prior({', '.join(arguments)})"
+
+
+@dataclass(frozen=True)
+class Shrinkage:
+    """The lorelogram's penalty as a prior: it pulls a part's predictor toward a constant.
+
+    The log density is ``-strength / 2`` times the variance of the predictor over the design's rows,
+    so it does not depend on how the terms are written.
+
+    Parameters
+    ----------
+    strength : float, optional
+        0 leaves the part free, and a huge value makes it constant. Left out, it is learned.
+    kind : {"ridge", "horseshoe"}
+        A horseshoe gives each term a scale of its own, so that a few can escape. It is always
+        learned.
+    constant : {"flat", "default"}, optional
+        The prior on the predictor's average, which is never shrunk. It is flat with a fixed
+        strength, so that the mode is the penalised MLE, and the default weak prior otherwise.
+    """
+
+    strength: float | None = None
+    kind: str = field(default="ridge", kw_only=True)
+    constant: str | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        check_choice("kind", self.kind, ("ridge", "horseshoe"))
+        if self.constant is not None:
+            check_choice("constant", self.constant, ("flat", "default"))
+        if self.strength is None:
+            return
+        if (
+            not isinstance(self.strength, int | float | np.number)
+            or not 0 <= self.strength < math.inf
+        ):
+            raise ValueError(f"strength must be a finite number, 0 or more: {self.strength!r}")
+        if self.kind == "horseshoe":
+            raise ValueError("A horseshoe learns its strength. Leave strength out.")
+        vars(self).update(strength=float(self.strength))
+
+    def __str__(self) -> str:
+        strength = "learned" if self.strength is None else f"strength {self.strength:g}"
+        return f"{self.kind} shrinkage, {strength}"
+
+    @property
+    def has_flat_constant(self) -> bool:
+        return self.constant == "flat" or (self.constant is None and self.strength is not None)
+
+
+def describe_priors(priors: dict[str, Any]) -> str:
+    """One line for a report."""
+    if not priors:
+        return "weakly informative defaults"
+    return "; ".join(f"{name}: {spec}" for name, spec in priors.items())

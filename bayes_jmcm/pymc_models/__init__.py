@@ -1,0 +1,1 @@
+"""The PyMC models. Importing anything here imports PyMC."""

@@ -1,0 +1,142 @@
+"""A `JointPrior` as PyMC variables, on a scale where the posterior is close to standard normal."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
+
+from bayes_jmcm.arrays import Floats, Tensor
+from bayes_jmcm.design.part import Part, spans
+from bayes_jmcm.inference.mode import Mode, Quadratic
+from bayes_jmcm.priors.joint import JointPrior
+from bayes_jmcm.pymc_models.distribution import Law
+
+
+def add_coordinates(prior: JointPrior, mode: Mode) -> tuple[Tensor, dict[str, Floats]]:
+    """Add the prior to the current model.
+
+    Returns the design's coordinates, and each value variable's value at the mode.
+    """
+    model, size = pm.modelcontext(None), len(prior.mean)
+    model.add_coord("coordinate", np.arange(size))
+    mean = pm.Data("prior_mean", prior.mean, dims="coordinate")
+    precision = pm.Data("prior_precision", prior.precision, dims="coordinate")
+    start = {}
+    for group, log_scales in prior.split_scales(mode.log_scales):
+        scale, local_scales = pm.HalfNormal(f"{group.part}_shrinkage_scale"), None
+        start[f"{scale.name}_log__"] = np.array(log_scales[0])
+        if group.horseshoe:
+            local_scales = pm.HalfCauchy(f"{group.part}_local_scale", 1.0, shape=len(group.indices))
+            start[f"{local_scales.name}_log__"] = log_scales[1:]
+        # As data, so that the compiled code serves any data set.
+        shared = replace(group, unit=pm.Data(f"{group.part}_shrinkage_unit", group.unit))
+        pm.Deterministic(f"{group.part}_strength", shared.strength(scale))
+        indices = pm.Data(f"{group.part}_shrunk", group.indices)
+        precision = precision[indices].set(shared.precision(scale, local_scales))
+
+    law = CoefficientLaw(prior)
+    variable = law(mean, precision, *_whitening_data(prior, mode.quadratic(size)))
+    value = model.register_rv(
+        variable, "coordinates", dims="coordinate", default_transform=Whitening(prior)
+    )
+    start[model.rvs_to_values[value].name] = np.zeros(size)
+    return pytensor.shared(prior.to_coordinates) @ value, start
+
+
+def add_terms(parts: dict[str, Part], coordinates: Tensor) -> dict[str, Tensor]:
+    """Add each part's coefficients as written to the current model, and return its coordinates."""
+    by_part = {}
+    for name, span in spans(parts).items():
+        by_part[name] = coordinates[pytensor.shared(np.arange(span.start, span.stop))]
+        pm.modelcontext(None).add_coord(f"{name}_term", parts[name].terms)
+        to_terms = pytensor.shared(np.array(parts[name].to_terms, order="C"))
+        pm.Deterministic(name, to_terms @ by_part[name], dims=f"{name}_term")
+    return by_part
+
+
+class Whitening(Transform):
+    """Centre the coefficients at their mode, and scale them by the information there.
+
+    With learned shrinkage, the mode and the information are those *given the current scales*.
+    That is the centred form where the data dominate and the non-centred form where the prior does,
+    so the sampler meets no funnel at either extreme.
+    """
+
+    name = "whitened"
+    ndim_supp = 1
+
+    def __init__(self, prior: JointPrior) -> None:
+        self.prior = prior
+
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        mean, precision, _, *arrays = inputs[2:]
+        quadratic = Quadratic(*arrays)
+        for indices, marginal in self.prior.marginals:
+            value = value[indices].set(marginal.forward(value[indices]))
+        step = pt.linalg.solve(quadratic.frame, value - quadratic.centre)
+        if not self.prior.learned:
+            return step
+        factor, shift = _conditional(quadratic, mean, precision)
+        return factor.T @ step - shift
+
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return self._unwhiten(value, *inputs[2:])[0]
+
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return self._unwhiten(value, *inputs[2:])[1]
+
+    def _unwhiten(
+        self, step: Tensor, mean: Tensor, precision: Tensor, log_det: Tensor, *arrays: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        quadratic = Quadratic(*arrays)
+        if self.prior.learned:
+            factor, shift = _conditional(quadratic, mean, precision)
+            step = pt.linalg.solve_triangular(factor.T, step + shift, lower=False)
+            log_det = log_det - pt.log(pt.diagonal(factor)).sum()
+        value = quadratic.centre + quadratic.frame @ step
+        for indices, marginal in self.prior.marginals:
+            constrained, log_jacobian = marginal.backward(value[indices])
+            value, log_det = value[indices].set(constrained), log_det + log_jacobian
+        return value, log_det
+
+
+def _conditional(quadratic: Quadratic, mean: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
+    slope, curvature = quadratic.given(mean, precision)
+    factor = pt.linalg.cholesky(curvature)
+    return factor, pt.linalg.solve_triangular(factor, slope, lower=True)
+
+
+def _whitening_data(prior: JointPrior, quadratic: Quadratic) -> list[Tensor]:
+    """A PyMC transform sees only its variable's parameters, so these ride along as parameters."""
+    if not prior.learned:
+        factor = np.linalg.cholesky(quadratic.given(prior.mean, prior.precision)[1])
+        quadratic = replace(quadratic, frame=quadratic.frame @ np.linalg.inv(factor).T)
+    arrays = {"log_det": np.linalg.slogdet(quadratic.frame)[1], **vars(quadratic)}
+    return [
+        pm.Data(f"whitening_{name}", np.array(array, order="C")) for name, array in arrays.items()
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class CoefficientLaw(Law):
+    prior: JointPrior
+    name = "JointPrior"
+    signature = "(k),(k),(),(k),(k,k),(k),(k,k)->(k)"
+
+    def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
+        mean, precision = parameters[:2]
+        constant = pt.log(pt.where(precision > 0, precision / (2 * np.pi), 1.0))
+        normal = 0.5 * (constant - precision * (value - mean) ** 2).sum()
+        return normal + sum(
+            marginal.log_density(value[indices]) for indices, marginal in self.prior.marginals
+        )
+
+    def draw(self, rng: np.random.Generator, *parameters: Any) -> Floats:
+        return self.prior.draw(rng, parameters[1])
+
+    def support_point(self, *parameters: Tensor) -> Tensor:
+        return Whitening(self.prior).backward(pt.zeros_like(parameters[0]), None, None, *parameters)

@@ -1,0 +1,92 @@
+"""The PyMC model behind `JointModel`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+
+from bayes_jmcm.arrays import Floats, Tensor
+from bayes_jmcm.covariance.base import band_positions
+from bayes_jmcm.inference.mode import Mode
+from bayes_jmcm.likelihood.engine import Engine
+from bayes_jmcm.likelihood.process import Process
+from bayes_jmcm.priors.joint import JointPrior
+from bayes_jmcm.priors.marginal import Marginal
+from bayes_jmcm.pymc_models.coefficients import add_coordinates, add_terms
+from bayes_jmcm.pymc_models.distribution import Law
+
+# Keeps the matrices that PyMC stores with every draw small, however long the series are.
+_MOST_REFERENCE_VISITS = 30
+
+
+def build(
+    engine: Engine, process: Process, prior: JointPrior, nu: float | Marginal, mode: Mode
+) -> tuple[pm.Model, dict[str, Floats]]:
+    """The model, and the value of its value variables at the mode."""
+    design = engine.design
+    with pm.Model(model=None) as model:
+        coordinates, start = add_coordinates(prior, mode)
+        by_part = add_terms(design.parts, coordinates)
+        if isinstance(nu, float):
+            inverse_nu = pytensor.shared(np.array(1 / nu))
+        else:
+            inverse_nu = 1 / nu.variable("nu")
+            free = mode.maximum.point[-1]
+            start[model.value_vars[-1].name] = np.array(-free if "inverse_nu" in model else free)
+        _add_reference_matrices(engine, by_part["lambda"], by_part["gamma"])
+        law = ResponseLaw(engine, process)
+        response = pytensor.shared(design.response[law.input_order], name="observed_response")
+        model.register_rv(law(coordinates, inverse_nu, response), "response", observed=response)
+    return model, start
+
+
+def _add_reference_matrices(engine: Engine, variance: Tensor, dependence: Tensor) -> None:
+    """The covariance and correlation at the visits of the subject who has the most."""
+    design, parametrization = engine.design, engine.parametrization
+    visits, pairs = design.study.visits, design.study.pairs
+    subject = design.study.reference_subject
+    size = min(visits.sizes[subject], _MOST_REFERENCE_VISITS)
+    rows = visits.starts[subject] + np.arange(size)
+    positions = band_positions(np.arange(size), pairs.widths[rows])
+    pair_basis = np.zeros((size * (size - 1) // 2, design.dependence.size))
+    pair_basis[positions] = design.dependence.basis[pairs.of(subject)][: len(positions)]
+    beyond_max_lag = np.full(len(pair_basis), parametrization.independence)
+    beyond_max_lag[positions] = 0
+
+    factor = parametrization.cholesky(
+        pytensor.shared(design.variance.basis[rows]) @ variance,
+        pytensor.shared(pair_basis) @ dependence + pytensor.shared(beyond_max_lag),
+    )
+    matrix, dims = factor @ factor.T, ("time", "other_time")
+    pm.modelcontext(None).add_coords(dict.fromkeys(dims, visits.time[rows]))
+    pm.Deterministic("covariance" if engine.is_normal else "scale_matrix", matrix, dims=dims)
+    sd = pt.sqrt(pt.diagonal(matrix))
+    pm.Deterministic("correlation", matrix / sd / sd[:, None], dims=dims)
+
+
+@dataclass(frozen=True, eq=False)
+class ResponseLaw(Law):
+    """All the responses, in the order of the user's rows, with a log density for each subject."""
+
+    engine: Engine
+    process: Process
+    name = "JointResponse"
+    signature = "(k),(),(n)->(n)"
+
+    @property
+    def input_order(self) -> Any:
+        return self.engine.design.study.input_order
+
+    def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
+        coordinates, inverse_nu, data = parameters
+        in_design_order = value[pytensor.shared(np.argsort(self.input_order))]
+        return self.engine.log_density(in_design_order, coordinates, inverse_nu, value is data)
+
+    def draw(self, rng: np.random.Generator, *parameters: Any) -> Floats:
+        return self.process.draw(rng, parameters[0], float(parameters[1]))[self.input_order]
+
+    def support_point(self, *parameters: Tensor) -> Tensor:
+        return parameters[2]

@@ -1,0 +1,1 @@
+"""Fits and posteriors, and everything that is computed from them."""

@@ -1,0 +1,79 @@
+"""The bootstrap over subjects."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayes_jmcm.arrays import Floats, Seed
+from bayes_jmcm.errors import ConvergenceWarning, DataError
+from bayes_jmcm.parallel import run_tasks, spawn_seeds
+from bayes_jmcm.results.fit import METHODS, Fit
+from bayes_jmcm.results.joint import JointResult
+from bayes_jmcm.results.uncertainty import Refits
+
+if TYPE_CHECKING:
+    from bayes_jmcm.model import JointModel
+
+
+class Bootstrap(JointResult):
+    """A fit's estimates, with percentile intervals from refits to resampled subjects.
+
+    Attributes
+    ----------
+    fit : Fit
+    n_failed : int
+        The resamples whose refit failed. They are left out.
+    """
+
+    def __init__(self, fit: Fit, refits: Floats, n_failed: int) -> None:
+        self.fit, self.model, self.n_failed = fit, fit.model, n_failed
+        self.uncertainty = Refits(refits, fit.estimate.parameters)
+
+    @classmethod
+    def run(
+        cls, fit: Fit, n: int, random_seed: Seed, n_jobs: int | None, progressbar: bool
+    ) -> "Bootstrap":
+        refit = partial(_refit, fit.model, fit.method, fit.estimate.parameters[:-1])
+        outcomes = run_tasks(
+            refit, spawn_seeds(random_seed, n), "Bootstrap refits", n_jobs, progressbar
+        )
+        if not outcomes.values:
+            raise DataError(f"Every bootstrap refit failed: {outcomes.failures[0]}")
+        return cls(fit, np.array(list(outcomes.values.values())), len(outcomes.failures))
+
+    @property
+    def replicates(self) -> pd.DataFrame:
+        """The parameters of each refit, one in a row."""
+        refits = self.uncertainty.points[1:]
+        index, values = self._reported(refits)
+        table = pd.DataFrame(values, columns=index)
+        return table.assign(nu=np.exp(refits[:, -1])) if self.model.family.nu is None else table
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        return super().summary(prob).rename(columns={"sd": "stderr"})
+
+    @property
+    def title(self) -> str:
+        return f"Joint mean-covariance model: {METHODS[self.fit.method]}, bootstrapped"
+
+    @property
+    def facts(self) -> dict[str, str]:
+        return self.fit.facts | {
+            "Bootstrap": f"{len(self.replicates):,} refits; {self.n_failed:,} more failed"
+        }
+
+    @property
+    def problems(self) -> list[str]:
+        return self.fit.problems
+
+
+def _refit(model: "JointModel", method: str, near: Floats, seed: int) -> Floats:
+    """A resample is the same subjects with new counts, so no design is built again."""
+    count = len(model.study.visits.subjects)
+    weights = np.bincount(np.random.default_rng(seed).integers(count, size=count), minlength=count)
+    estimate = model.estimate(method, weights.astype(float), near)
+    if estimate.failure:
+        raise ConvergenceWarning(f"it did not converge, as {estimate.failure}.")
+    return estimate.parameters

@@ -1,0 +1,30 @@
+"""Information criteria, in the usual convention and in R jmcm's."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Criteria:
+    """`n_terms` is the number of 2 pi constants in the log-likelihood."""
+
+    loglik: float
+    n_parameters: int
+    n_terms: int
+    n_subjects: int
+
+    @property
+    def aic(self) -> float:
+        return -2 * self.loglik + 2 * self.n_parameters
+
+    @property
+    def bic(self) -> float:
+        return -2 * self.loglik + math.log(self.n_subjects) * self.n_parameters
+
+    @property
+    def jmcm_loglik(self) -> float:
+        return self.loglik + self.n_terms / 2 * math.log(2 * math.pi)
+
+    @property
+    def jmcm_bic(self) -> float:
+        return (self.bic - 2 * (self.jmcm_loglik - self.loglik)) / self.n_subjects

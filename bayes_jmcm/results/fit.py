@@ -1,0 +1,168 @@
+"""Point fits of a joint model."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_jmcm.arrays import Seed
+from bayes_jmcm.errors import ConvergenceWarning, check_choice, warn
+from bayes_jmcm.inference.point import Estimate
+from bayes_jmcm.priors.specs import describe_priors
+from bayes_jmcm.results import hypotheses
+from bayes_jmcm.results.criteria import Criteria
+from bayes_jmcm.results.joint import JointResult
+from bayes_jmcm.results.uncertainty import NormalApproximation
+
+if TYPE_CHECKING:
+    from bayes_jmcm.model import JointModel
+    from bayes_jmcm.results.bootstrap import Bootstrap
+
+METHODS = {
+    "mle": "maximum likelihood",
+    "reml": "restricted maximum likelihood",
+    "map": "posterior mode",
+}
+
+
+class Fit(JointResult):
+    """A mode, with the normal approximation that the observed information gives.
+
+    Attributes
+    ----------
+    method : {"mle", "reml", "map"}
+    converged : bool
+        Whether the gradient is zero and the Hessian negative definite.
+    loglik : float
+        With the 2 pi constant. For REML it is the restricted log-likelihood.
+    aic, bic : float
+        BIC's n is the number of subjects. REML does not count the mean's coefficients.
+    jmcm_loglik, jmcm_bic : float
+        As Pan and Pan print them: with no constant, and BIC divided by the number of subjects.
+    strengths : dict
+        The shrinkage strength of each part that learned one.
+    """
+
+    def __init__(
+        self, model: "JointModel", method: str, estimate: Estimate, is_robust: bool = False
+    ) -> None:
+        self.model, self.method, self.estimate, self.is_robust = model, method, estimate, is_robust
+        self.loglik, self.strengths = estimate.loglik, estimate.strengths
+        self.converged = estimate.failure is None
+        integrated_out = model.design.mean.size * (method == "reml")
+        self.n_parameters = (
+            len(estimate.parameters) - (model.family.nu is not None) - integrated_out
+        )
+        criteria = Criteria(
+            self.loglik, self.n_parameters, self.n_observations - integrated_out, self.n_subjects
+        )
+        self.aic, self.bic = criteria.aic, criteria.bic
+        self.jmcm_loglik, self.jmcm_bic = criteria.jmcm_loglik, criteria.jmcm_bic
+        # Curvature away from a maximum says nothing about uncertainty.
+        root = estimate.root if self.converged else np.where(estimate.root == 0, 0.0, np.nan)
+        self.uncertainty = NormalApproximation(estimate.parameters, root)
+
+    @classmethod
+    def announce(cls, model: "JointModel", method: str) -> "Fit":
+        """Fit, and warn of any problem."""
+        fit = cls(model, method, model.estimate(method))
+        for problem in fit.problems:
+            warn(problem, ConvergenceWarning)
+        return fit
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        return super().summary(prob).rename(columns={"sd": "stderr"})
+
+    def stderr(self, kind: str = "model") -> dict[str, Any]:
+        """Standard errors, shaped like `params`: from the information, or the ``"sandwich"``."""
+        return self._by_group(self._with_errors(kind).summary()["stderr"])
+
+    def vcov(self, kind: str = "model") -> pd.DataFrame:
+        """The covariance matrix of the coefficients."""
+        index, root = self._reported(self._with_errors(kind).estimate.root.T)
+        return pd.DataFrame(root.T @ root if self.converged else np.nan, index, index)
+
+    def robust(self) -> "Fit":
+        """This fit with sandwich errors in every interval and test.
+
+        They allow for a wrong covariance model or family, if there are many subjects.
+        """
+        if self.is_robust:
+            return self
+        parameters, root = self.estimate.parameters, self.estimate.root
+        scores = self.model.engine.scores(parameters[:-1], math.exp(-parameters[-1])) @ root
+        meat = np.linalg.qr(scores - scores.mean(axis=0), mode="r")
+        return Fit(
+            self.model, self.method, replace(self.estimate, root=root @ meat.T), is_robust=True
+        )
+
+    def wald_test(
+        self,
+        terms: str | Sequence[str] | pd.DataFrame,
+        parameter: str = "beta",
+        *,
+        kind: str = "model",
+    ) -> hypotheses.TestResult:
+        """Test that some coefficients of one part are all zero.
+
+        `terms` names coefficients or whole terms. A DataFrame with a column for each coefficient
+        that it involves tests that the combination in each row is zero.
+        """
+        return hypotheses.wald_test(self._with_errors(kind), terms, parameter)
+
+    def lr_test(self, other: "Fit") -> hypotheses.TestResult:
+        """The likelihood-ratio test between this fit and one that it contains or is contained in."""
+        return hypotheses.likelihood_ratio_test(self, other)
+
+    def bootstrap(
+        self,
+        n: int = 1000,
+        *,
+        random_seed: Seed = None,
+        n_jobs: int | None = None,
+        progressbar: bool = True,
+    ) -> "Bootstrap":
+        """Refit on `n` resamples of the subjects. The result has the same methods, with its bands."""
+        from bayes_jmcm.results.bootstrap import Bootstrap
+
+        return Bootstrap.run(self, n, random_seed, n_jobs, progressbar)
+
+    @property
+    def title(self) -> str:
+        return f"Joint mean-covariance model: {METHODS[self.method]}"
+
+    @property
+    def facts(self) -> dict[str, str]:
+        facts = super().facts
+        if self.method == "map":
+            facts["Priors"] = describe_priors(self.model.priors)
+        facts["Log-likelihood"] = f"{self.loglik:.3f} ({self.jmcm_loglik:.3f} without the constant)"
+        facts["AIC, BIC"] = f"{self.aic:.2f}, {self.bic:.2f} ({self.n_parameters} parameters)"
+        return facts | ({"Standard errors": "sandwich"} if self.is_robust else {})
+
+    @property
+    def notes(self) -> list[str]:
+        learned = [
+            f"The shrinkage strength of {part} was set to {strength:.4g}, the mode of its marginal "
+            "posterior. Standard errors take it as known."
+            for part, strength in self.strengths.items()
+        ]
+        return super().notes + learned
+
+    @property
+    def problems(self) -> list[str]:
+        if self.converged:
+            return super().problems
+        return [
+            f"The fit did not converge: {self.estimate.failure}. The estimates are the last point "
+            "reached, and have no standard errors. The data may not carry this many variance and "
+            "dependence parameters: try fewer, or fit_map with a shrinkage prior.",
+            *super().problems,
+        ]
+
+    def _with_errors(self, kind: str) -> "Fit":
+        check_choice("kind", kind, ("model", "sandwich"))
+        return self.robust() if kind == "sandwich" else self

@@ -1,0 +1,148 @@
+"""Posteriors from NUTS."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_jmcm.arrays import Floats
+from bayes_jmcm.errors import ConvergenceWarning, warn
+from bayes_jmcm.inference.diagnostics import Diagnostics
+from bayes_jmcm.priors.specs import describe_priors
+from bayes_jmcm.results.base import Result
+from bayes_jmcm.results.joint import JointResult
+from bayes_jmcm.results.uncertainty import Draws
+
+if TYPE_CHECKING:
+    from bayes_jmcm.model import JointModel
+
+# The log-likelihood has a value for each subject and draw. Past this many, draws are thinned.
+_MOST_LOG_LIKELIHOODS = 40_000_000
+
+
+class Sampled(Result):
+    """What posteriors share.
+
+    Attributes
+    ----------
+    idata : xarray.DataTree
+        The draws and the sampler's statistics, for ArviZ.
+    """
+
+    def __init__(self, model: Any, idata: xr.DataTree, draws: Floats) -> None:
+        self.model, self.idata, self.uncertainty = model, idata, Draws(draws)
+
+    @cached_property
+    def diagnostics(self) -> Diagnostics:
+        """R-hat, effective sample sizes and divergences, from ArviZ."""
+        posterior = self.idata["posterior"]
+        index, values = self._reported(self.uncertainty.points)
+        scalars = [
+            name
+            for name in map(str, posterior.data_vars)
+            if name == "nu" or name.endswith("_strength")
+        ]
+        values = np.column_stack(
+            [values, *(posterior[name].to_numpy().ravel() for name in scalars)]
+        )
+        index = pd.MultiIndex.from_tuples(
+            [*index, *((name, "") for name in scalars)], names=index.names
+        )
+        return Diagnostics.of(
+            values.reshape(posterior.sizes["chain"], -1, len(index)),
+            index,
+            self.idata["sample_stats"],
+        )
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """Posterior means, sds and equal-tailed `prob` intervals, with ArviZ's diagnostics."""
+        table = super().summary(prob).drop(columns="prob_positive")
+        return table.join(self.diagnostics.table)
+
+    @property
+    def strengths(self) -> dict[str, float]:
+        """The posterior median of each learned shrinkage strength."""
+        learned = self.idata["posterior"].data_vars.items()
+        return {
+            str(name).removesuffix("_strength"): float(draws.median())
+            for name, draws in learned
+            if str(name).endswith("_strength")
+        }
+
+    @property
+    def facts(self) -> dict[str, str]:
+        return super().facts | {
+            "Priors": describe_priors(self.model_priors),
+            "Sampling": str(self.diagnostics),
+        }
+
+    @property
+    def model_priors(self) -> dict[str, Any]:
+        return self.model.priors
+
+    @property
+    def notes(self) -> list[str]:
+        learned = [
+            f"The shrinkage strength of {part} has posterior median {value:.4g}."
+            for part, value in self.strengths.items()
+        ]
+        return super().notes + learned
+
+    @property
+    def problems(self) -> list[str]:
+        return self.diagnostics.problems() + super().problems
+
+    def announced(self) -> Self:
+        for problem in self.problems:
+            warn(problem, ConvergenceWarning)
+        return self
+
+
+class Posterior(Sampled, JointResult):
+    """The posterior of a joint model.
+
+    ``idata`` has the groups ``posterior``, ``sample_stats``, ``observed_data``, and
+    ``log_likelihood`` with one value for each subject, so that LOO leaves out whole subjects.
+    """
+
+    @classmethod
+    def announce(
+        cls, model: "JointModel", idata: xr.DataTree, to_coordinates: Floats
+    ) -> "Posterior":
+        """Add the log-likelihood to a sampler's output, and warn of any problem."""
+        sampled = idata["posterior"]
+        coordinates = sampled["coordinates"].to_numpy() @ to_coordinates.T
+        nu = sampled["nu"].to_numpy() if model.family.nu is None else model.family.nu
+        log_nu = np.broadcast_to(np.log(nu), coordinates.shape[:2])
+        draws = np.concatenate([coordinates, log_nu[..., None]], axis=-1)
+        idata["log_likelihood"] = xr.DataTree(_log_likelihood(model, draws, sampled))
+        return cls(model, idata, draws.reshape(-1, draws.shape[-1])).announced()
+
+    @property
+    def title(self) -> str:
+        return "Joint mean-covariance model: posterior by NUTS"
+
+    @property
+    def notes(self) -> list[str]:
+        kept, drawn = (self.idata[group].sizes["draw"] for group in ("log_likelihood", "posterior"))
+        thinned = (
+            f"To save memory, the log-likelihood is kept for {kept} of each chain's {drawn} draws."
+        )
+        return super().notes + [thinned] * (kept < drawn)
+
+
+def _log_likelihood(model: "JointModel", draws: Floats, sampled: Any) -> xr.Dataset:
+    names = model.study.visits.subject_names
+    every = -(-draws.shape[0] * draws.shape[1] * len(names) // _MOST_LOG_LIKELIHOODS)
+    draws = draws[:, ::every]
+    values = np.empty((*draws.shape[:2], len(names)))
+    for index in np.ndindex(draws.shape[:2]):
+        values[index] = model.engine.by_subject(draws[index][:-1], np.exp(-draws[index][-1]))[0]
+    coords = {
+        "chain": sampled["chain"].to_numpy(),
+        "draw": sampled["draw"].to_numpy()[::every],
+        "subject": names,
+    }
+    return xr.Dataset({"response": (list(coords), values)}, coords)

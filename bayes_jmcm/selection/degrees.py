@@ -1,0 +1,165 @@
+"""The search for the polynomial degrees with the lowest BIC."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from bayes_jmcm.arrays import Floats
+from bayes_jmcm.design.joint import PART_NAMES
+from bayes_jmcm.design.part import DegreeError, Part, check_degrees
+from bayes_jmcm.errors import ConvergenceWarning, DataWarning, check_choice, warn
+from bayes_jmcm.inference import point
+from bayes_jmcm.inference.start import Start
+from bayes_jmcm.likelihood.engine import Total
+from bayes_jmcm.model import JointModel
+from bayes_jmcm.parallel import run_tasks
+from bayes_jmcm.priors.joint import JointPrior
+from bayes_jmcm.priors.marginal import FlatNu
+from bayes_jmcm.results.criteria import Criteria
+
+type Degrees = tuple[int, ...]
+
+
+def select_degrees(
+    formula: str,
+    data: Any,
+    *,
+    covariance: Any = "hpc",
+    max_degrees: tuple[int, int, int] = (10, 10, 10),
+    min_degrees: tuple[int, int, int] = (1, 1, 1),
+    search: str = "exhaustive",
+    n_jobs: int | None = None,
+    progressbar: bool = True,
+    **model_options: Any,
+) -> pd.DataFrame:
+    """Fit many triples of degrees by maximum likelihood, and rank them by BIC.
+
+    Parameters
+    ----------
+    max_degrees : (int, int, int)
+        One that the data's times can't support is lowered, with a warning.
+    search : {"exhaustive", "profile"}
+        ``"profile"`` is the thrifty search of Zhang, Leng and Tang: each degree is chosen with the
+        other two at their highest, and the three choices are then fitted together.
+    n_jobs : int, optional
+        The number of workers, as in joblib.
+    **model_options
+        Other arguments of `JointModel`, such as ``family``.
+
+    Returns
+    -------
+    DataFrame
+        ``p``, ``d``, ``q``, ``loglik``, ``bic``, ``jmcm_loglik`` and ``jmcm_bic``, best first. A fit
+        that failed comes last, with NaN. ``attrs["n_failed"]`` counts those.
+    """
+    check_choice("search", search, ("exhaustive", "profile"))
+    if "priors" in model_options:
+        raise ValueError("select_degrees ranks maximum-likelihood fits, so it takes no priors.")
+    lowest, highest = check_degrees(min_degrees, 3), check_degrees(max_degrees, 3)
+    if any(low > high for low, high in zip(lowest, highest, strict=True)):
+        raise ValueError(f"min_degrees {lowest} exceeds max_degrees {highest}.")
+    model = _largest_model(
+        formula, data, lowest, highest, {"covariance": covariance, **model_options}
+    )
+    highest = model.design.degrees
+    ranges = [range(low, high + 1) for low, high in zip(lowest, highest, strict=True)]
+    fitter, logliks = _NestedFits.of(model, ranges), {}
+
+    def fit(triples: Sequence[Degrees]) -> None:
+        new = [triple for triple in dict.fromkeys(triples) if triple not in logliks]
+        values = run_tasks(fitter, new, "Fits", n_jobs, progressbar).values
+        logliks.update({triple: values.get(i, math.nan) for i, triple in enumerate(new)})
+
+    def criteria(triple: Degrees) -> Criteria:
+        count = len(model.start.spread) - sum(highest) + sum(triple) + (model.family.nu is None)
+        return Criteria(
+            logliks[triple], count, len(model.design.response), len(model.study.visits.subjects)
+        )
+
+    def rank(triple: Degrees) -> float:
+        return np.nan_to_num(criteria(triple).bic, nan=math.inf)
+
+    if search == "exhaustive":
+        fit(list(product(*ranges)))
+    else:
+        lines = [
+            [(*highest[:i], degree, *highest[i + 1 :]) for degree in ranges[i]] for i in range(3)
+        ]
+        fit([triple for line in lines for triple in line])
+        fit([tuple(min(line, key=rank)[i] for i, line in enumerate(lines))])
+    columns = ["loglik", "bic", "jmcm_loglik", "jmcm_bic"]
+    rows = [
+        [*triple, *(getattr(criteria(triple), name) for name in columns)]
+        for triple in sorted(logliks, key=rank)
+    ]
+    table = pd.DataFrame(rows, columns=["p", "d", "q", *columns])
+    table.attrs = {"n_failed": int(table["loglik"].isna().sum()), "notes": model.study.notes}
+    return table
+
+
+def _largest_model(
+    formula: str, data: Any, lowest: Degrees, highest: Degrees, options: dict[str, Any]
+) -> JointModel:
+    try:
+        return JointModel(formula, data, degrees=highest, **options)  # type: ignore[arg-type]
+    except DegreeError as error:
+        i = PART_NAMES.index(error.part)
+        if error.most < lowest[i]:
+            raise
+        warn(
+            f"The data support a degree of at most {error.most} in the {error.part} part.",
+            DataWarning,
+        )
+        return _largest_model(
+            formula, data, lowest, (*highest[:i], error.most, *highest[i + 1 :]), options
+        )
+
+
+@dataclass(frozen=True)
+class _NestedFits:
+    """Fits a smaller model as a subspace of the largest one's coordinates, sharing its design."""
+
+    total: Total
+    start: Start
+    nu: float | FlatNu
+    subspaces: list[dict[int, Floats]]
+
+    @classmethod
+    def of(cls, model: JointModel, ranges: list[range]) -> "_NestedFits":
+        subspaces = [
+            {degree: _subspace(part, degree) for degree in degrees}
+            for part, degrees in zip(model.parts.values(), ranges, strict=True)
+        ]
+        nu = FlatNu() if model.family.nu is None else float(model.family.nu)
+        return cls(model.engine.total(), model.start, nu, subspaces)
+
+    def __call__(self, degrees: Degrees) -> float:
+        embedding = block_diag(
+            *(spaces[degree] for spaces, degree in zip(self.subspaces, degrees, strict=True))
+        )
+
+        def total(coordinates: Floats, inverse_nu: float) -> tuple[float, Floats]:
+            value, gradient = self.total(embedding @ coordinates, inverse_nu)
+            return value, np.append(gradient[:-1] @ embedding, gradient[-1])
+
+        start = replace(
+            self.start,
+            coordinates=self.start.coordinates @ embedding,
+            spread=self.start.spread @ embedding**2,
+        )
+        estimate = point.estimate(total, JointPrior.flat(embedding.shape[1]), self.nu, start)
+        if estimate.failure:
+            raise ConvergenceWarning(f"degrees {degrees} did not converge, as {estimate.failure}.")
+        return estimate.loglik
+
+
+def _subspace(part: Part, degree: int) -> Floats:
+    """Orthonormal coordinates of the part without its powers above `degree`."""
+    dropped = np.arange(part.powers.intercept + degree, len(part.powers.names))
+    return np.linalg.qr(np.delete(part.term_columns, dropped, axis=1)).Q

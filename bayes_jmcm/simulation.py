@@ -1,0 +1,124 @@
+"""Data from known parameters, and studies that repeat a simulation."""
+
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_jmcm.arrays import Floats, Seed
+from bayes_jmcm.covariance import as_parametrization
+from bayes_jmcm.data.frames import as_frame
+from bayes_jmcm.design.formula import parse_formula
+from bayes_jmcm.design.joint import PART_NAMES, JointDesign
+from bayes_jmcm.design.part import Part
+from bayes_jmcm.errors import ConvergenceWarning, FormulaError, check_choice, listing
+from bayes_jmcm.likelihood.family import StudentT
+from bayes_jmcm.likelihood.process import Process
+from bayes_jmcm.parallel import run_tasks, spawn_seeds
+
+
+def simulate(
+    formula: str,
+    params: Mapping[str, Any],
+    schedule: Any = None,
+    *,
+    subjects: int | None = None,
+    times: Sequence[float] | None = None,
+    degrees: tuple[int, int, int] | None = None,
+    covariance: Any = "hpc",
+    link: str = "identity",
+    max_lag: float | None = None,
+    random_seed: Seed = None,
+) -> pd.DataFrame:
+    """Draw a data set from given parameters.
+
+    Parameters
+    ----------
+    formula : str
+        As for `JointModel`. The response must be a plain column name.
+    params : dict
+        ``"beta"``, ``"lambda"`` and ``"gamma"``, in the terms' order or as Series by term. With
+        ``"nu"`` the errors are multivariate t.
+    schedule : DataFrame, optional
+        The ids, times and covariates. Or give a number of `subjects` and their common `times`.
+
+    Examples
+    --------
+    >>> truth = {"beta": [10, 2], "lambda": [0], "gamma": [0.8]}
+    >>> bj.simulate("y | id | week ~ week", truth, subjects=50, times=[0, 2, 6], random_seed=1).shape
+    (150, 3)
+    """
+    check_choice("link", link, ("identity", "log"))
+    parsed = parse_formula(formula, PART_NAMES)
+    response = parsed.response.text.strip("`")
+    if parsed.response.columns != [response]:
+        raise FormulaError(
+            f"To simulate, the response must be a column name, not {parsed.response.text!r}."
+        )
+    if schedule is None and subjects is not None and times is not None:
+        grid = pd.MultiIndex.from_product([range(1, subjects + 1), times])
+        schedule = grid.to_frame(index=False, name=[parsed.subject[-1], parsed.time.columns[0]])
+    elif schedule is None or subjects is not None or times is not None:
+        raise ValueError("Give either a schedule, or both subjects and times.")
+    frame = as_frame(schedule)
+    # A design is built around a response, so give it a stand-in.
+    design = JointDesign.build(
+        formula, frame.assign(**{response: np.arange(len(frame))}), degrees, max_lag, False
+    )
+    for name in params:
+        check_choice("each key of params", name, [*design.parts, "nu"])
+    coordinates = np.concatenate(
+        [part.from_terms @ _coefficients(params, name, part) for name, part in design.parts.items()]
+    )
+    nu = StudentT(params.get("nu", math.inf)).nu or math.inf
+    process = Process.fitted(design, as_parametrization(covariance), link == "log")
+    values = process.draw(np.random.default_rng(random_seed), coordinates, 1 / nu)
+    return frame.assign(**{response: design.study.in_input_order(values).to_numpy()})
+
+
+def _coefficients(params: Mapping[str, Any], name: str, part: Part) -> Floats:
+    given = params.get(name, [])
+    by_term = isinstance(given, pd.Series | Mapping)
+    values = (
+        pd.Series(given).reindex(part.terms).to_numpy(float)
+        if by_term
+        else np.array(given, float, ndmin=1)
+    )
+    if (
+        values.shape != (part.size,)
+        or not np.isfinite(values).all()
+        or (by_term and len(given) != part.size)
+    ):
+        raise ValueError(
+            f"params[{name!r}] needs one number for each of {listing(part.terms, 12)}."
+        )
+    return values
+
+
+def replicate(
+    function: Callable[[np.random.Generator], Mapping[Any, Any]],
+    n: int,
+    *,
+    random_seed: Seed = None,
+    n_jobs: int | None = None,
+    progressbar: bool = True,
+) -> pd.DataFrame:
+    """Run a simulation study: call `function` with `n` independent random generators.
+
+    Each call returns a dict of results, which becomes a row. A call that raises a ``ValueError`` or
+    gives a `ConvergenceWarning` is left out, and counted in ``attrs["n_failed"]``.
+    """
+
+    def seeded(seed: int) -> Mapping[Any, Any]:
+        with warnings.catch_warnings(action="error", category=ConvergenceWarning):
+            return function(np.random.default_rng(seed))
+
+    outcomes = run_tasks(seeded, spawn_seeds(random_seed, n), "Replicates", n_jobs, progressbar)
+    table = pd.DataFrame(list(outcomes.values.values()), list(outcomes.values)).rename_axis(
+        "replicate"
+    )
+    table.attrs["n_failed"] = len(outcomes.failures)
+    return table

@@ -1,0 +1,51 @@
+"""What each kind of result adds to its model: fields for JSON, and arrays."""
+
+from typing import Any
+
+import xarray as xr
+
+from bayes_jmcm.arrays import Floats
+from bayes_jmcm.inference.point import Estimate
+from bayes_jmcm.lorelogram.results import LorelogramFit, LorelogramPosterior, SmoothLorelogram
+from bayes_jmcm.results.bootstrap import Bootstrap
+from bayes_jmcm.results.fit import Fit
+from bayes_jmcm.results.posterior import Posterior
+from bayes_jmcm.storage.specification import decode_value, encode_value
+
+
+def encode(result: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    match result:
+        case Fit(estimate=estimate):
+            fields = {name: getattr(estimate, name) for name in ("loglik", "failure", "strengths")}
+            fields |= {"method": result.method, "is_robust": result.is_robust}
+            return fields, {"parameters": estimate.parameters, "root": estimate.root}
+        case Bootstrap():
+            fields, arrays = encode(result.fit)
+            return fields | {"n_failed": result.n_failed}, arrays | {
+                "refits": result.uncertainty.points[1:]
+            }
+        case Posterior():
+            return {}, {"draws": result.uncertainty.points}
+    raise TypeError(f"{type(result).__name__} can't be saved.")
+
+
+def decode(
+    kind: str, model: Any, fields: dict[str, Any], arrays: dict[str, Floats], idata: xr.DataTree
+) -> Any:
+    match kind:
+        case "Fit":
+            estimate = Estimate(
+                arrays["parameters"],
+                arrays["root"],
+                fields["loglik"],
+                fields["failure"],
+                fields["strengths"],
+            )
+            return Fit(model, fields["method"], estimate, fields["is_robust"])
+        case "Bootstrap":
+            return Bootstrap(
+                decode("Fit", model, fields, arrays, idata), arrays["refits"], fields["n_failed"]
+            )
+        case "Posterior":
+            return Posterior(model, idata, arrays["draws"])
+    raise ValueError(f"it holds an unknown kind of result, {kind!r}")

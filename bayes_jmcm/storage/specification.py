@@ -1,0 +1,87 @@
+"""A model as JSON and its data as Arrow bytes, from which it is built again."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow
+from numpy.typing import NDArray
+
+from bayes_jmcm.covariance import REGISTRY
+from bayes_jmcm.covariance.base import Parametrization
+from bayes_jmcm.errors import DataError
+from bayes_jmcm.likelihood.family import StudentT
+from bayes_jmcm.lorelogram.model import Lorelogram
+from bayes_jmcm.model import JointModel
+from bayes_jmcm.priors.specs import Prior, Shrinkage
+
+_MODELS = {model.__name__: model for model in (JointModel, Lorelogram)}
+_RECORDS = {record.__name__: record for record in (StudentT, Shrinkage, *REGISTRY.values())}
+
+
+def encode_model(model: Any) -> dict[str, Any]:
+    kind = next(name for name, cls in _MODELS.items() if isinstance(model, cls))
+    return {"class": kind, "formula": model.formula, "options": encode_value(model.options)}
+
+
+def decode_model(saved: dict[str, Any], frame: pd.DataFrame, covariance: Any) -> Any:
+    return _MODELS[saved["class"]](
+        saved["formula"], frame, **decode_value(saved["options"], covariance)
+    )
+
+
+def encode_value(value: Any) -> Any:
+    """JSON for an argument. Every object is a single-key dict that names its kind."""
+    if isinstance(value, dict):
+        return {"dict": {key: encode_value(item) for key, item in value.items()}}
+    if isinstance(value, Prior):
+        return {"Prior": [value.distribution, value.parameters]}
+    if type(value) in _RECORDS.values():
+        return {
+            type(value).__name__: {key: encode_value(item) for key, item in asdict(value).items()}
+        }
+    if isinstance(value, Parametrization):
+        return {"own": value.name}
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def decode_value(saved: Any, covariance: Any = None) -> Any:
+    if not isinstance(saved, dict):
+        return saved
+    [(kind, content)] = saved.items()
+    if kind == "dict":
+        return {key: decode_value(item, covariance) for key, item in content.items()}
+    if kind == "Prior":
+        return Prior(content[0], **content[1])
+    if kind != "own":
+        return _RECORDS[kind](**content)
+    if covariance is None:
+        raise DataError(
+            f"This model has its own parametrization. Pass it again: bj.load(path, covariance={content}())."
+        )
+    return covariance
+
+
+def encode_frame(frame: pd.DataFrame) -> NDArray[np.uint8]:
+    """An Arrow IPC stream keeps dtypes, level order and the index, which netCDF would not."""
+
+    def uniform(values: Any) -> Any:
+        return (
+            values.astype("str")
+            if pd.api.types.infer_dtype(values) in ("mixed", "mixed-integer")
+            else values
+        )
+
+    index = frame.index if isinstance(frame.index, pd.MultiIndex) else uniform(frame.index)
+    plain = pd.DataFrame({name: uniform(column).array for name, column in frame.items()}, index)
+    table, sink = pyarrow.Table.from_pandas(plain), pyarrow.BufferOutputStream()
+    with pyarrow.ipc.new_stream(
+        sink, table.schema, options=pyarrow.ipc.IpcWriteOptions(compression="zstd")
+    ) as writer:
+        writer.write_table(table)
+    return np.frombuffer(sink.getvalue(), dtype=np.uint8)
+
+
+def decode_frame(stream: NDArray[np.uint8]) -> pd.DataFrame:
+    return pyarrow.ipc.open_stream(stream.tobytes()).read_pandas()
