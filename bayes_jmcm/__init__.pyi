@@ -27,3 +27,8 @@ from .selection.degrees import select_degrees as select_degrees
 from .simulation import replicate as replicate
 from .simulation import simulate as simulate
 from .storage import load as load
+from .correlogram import variogram as variogram
+from .lorelogram.model import Lorelogram as Lorelogram
+from .lorelogram.results import LorelogramFit as LorelogramFit
+from .lorelogram.results import LorelogramPosterior as LorelogramPosterior
+from .lorelogram.results import SmoothLorelogram as SmoothLorelogram

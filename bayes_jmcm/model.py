@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_jmcm.arrays import Floats, Seed
+from bayes_jmcm.compiled.notice import explaining_compilation
 from bayes_jmcm.covariance import as_parametrization
 from bayes_jmcm.design.joint import JointDesign
+from bayes_jmcm.design.part import term_maps
 from bayes_jmcm.errors import check_choice
 from bayes_jmcm.inference import point
 from bayes_jmcm.inference.start import Start
@@ -165,6 +167,11 @@ class JointModel:
         """The matrices that ``beta``, ``lambda`` and ``gamma`` multiply, by subject and time."""
         return self.design.as_written()
 
+    @cached_property
+    def term_maps(self) -> dict[str, pd.DataFrame]:
+        """The matrices that turn the design's coordinates into the reported coefficients."""
+        return term_maps(self.parts)
+
     @property
     def options(self) -> dict[str, Any]:
         """The keyword arguments that would build this model again."""
@@ -179,6 +186,7 @@ class JointModel:
             "engine": self._engine_name,
         }
 
+    @explaining_compilation()
     def estimate(
         self, method: str, weights: Floats | None = None, near: Floats | None = None
     ) -> point.Estimate:
@@ -204,6 +212,7 @@ class JointModel:
         return f"<JointModel {self.formula!r}: {self.description}; {self.study}>"
 
     @cached_property
+    @explaining_compilation()
     def _pymc(self) -> tuple["pm.Model", dict[str, Floats]]:
         from bayes_jmcm.pymc_models.joint import build
 

@@ -1,4 +1,4 @@
-"""``sin``, ``cos``, ``exp`` and ``log`` over arrays, in loops that compile to vector instructions.
+"""``sin``, ``cos``, ``exp`` and sums over arrays, in loops that compile to vector instructions.
 
 numba calls the C library once for each element, which would be most of a kernel's time. Here each
 function reduces its argument by bit arithmetic and sums a series, with no branch in the loop.
@@ -16,8 +16,7 @@ from bayes_jmcm.compiled.jit import piece, reduction
 # Adding this rounds a number to an integer, and leaves that integer in the lowest bits.
 _ROUNDER = 1.5 * 2.0**52
 _MANTISSA_BITS = 52
-_ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
-_ROUNDER_BITS = int(np.float64(_ROUNDER).view(np.int64))
+_LOG_BLOCK = 128
 
 
 def _split(digits: str) -> tuple[float, float, float]:
@@ -37,7 +36,6 @@ _LARGEST_EXPONENT = 708.0
 _SIN = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8, 0, -1))
 _COS = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, 0, -1))
 _EXP = tuple(1 / math.factorial(k) for k in range(13, 0, -1))
-_ARTANH = tuple(2 / (2 * k + 1) for k in range(10, 0, -1))
 
 
 @piece
@@ -89,21 +87,27 @@ def exp_in_place(x: Floats) -> None:
         x[i] = (1 + r * _series(_EXP, r)) * power_of_two.view(np.float64)
 
 
-@piece
-def log_in_place(x: Floats) -> None:
-    """From x = 2^k f with f near 1, and log f = 2 artanh((f - 1) / (f + 1))."""
-    if not _all_within(x, 1e-307, 1e307):
-        for i in range(len(x)):
-            x[i] = np.log(x[i])
-        return
+@reduction
+def _product(x: Floats) -> float:
+    product = 1.0
     for i in range(len(x)):
-        bits = np.float64(x[i]).view(np.int64)
-        exponent = (bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS
-        f = np.int64(bits - (exponent << _MANTISSA_BITS)).view(np.float64)
-        k = np.int64(exponent + _ROUNDER_BITS).view(np.float64) - _ROUNDER
-        s = (f - 1) / (f + 1)
-        tail = s * s * s * _series(_ARTANH, s * s) + k * _LOG_2[1]
-        x[i] = k * _LOG_2[0] + (2 * s + tail)
+        product *= x[i]
+    return product
+
+
+@piece
+def sum_of_logs(x: Floats) -> float:
+    """For numbers from 0 to 1. One log serves a whole block, unless its product underflows."""
+    total = 0.0
+    for start in range(0, len(x), _LOG_BLOCK):
+        block = x[start : start + _LOG_BLOCK]
+        product = _product(block)
+        if product > 1e-300:
+            total += np.log(product)
+        else:
+            for i in range(len(block)):
+                total += np.log(block[i])
+    return total
 
 
 @reduction

@@ -18,7 +18,7 @@ from bayes_jmcm.arrays import Floats, Ints, Tensor
 from bayes_jmcm.compiled import vectormath
 from bayes_jmcm.compiled.jit import piece
 from bayes_jmcm.covariance import base
-from bayes_jmcm.covariance.kernel import LOG_DET, SLOPE, Kernel
+from bayes_jmcm.covariance.kernel import DETERMINANT, SLOPE, Kernel
 from bayes_jmcm.errors import check_choice
 
 _COSECANT, _COTANGENT, _LINK_SLOPE = 2, 3, 4
@@ -88,13 +88,12 @@ class HPC(base.Parametrization):
 
 @piece
 def expand_angles(a: Floats, table: Floats) -> None:
-    log_det, cosecant, cotangent = table[LOG_DET, : len(a)], table[_COSECANT], table[_COTANGENT]
-    vectormath.sin_cos(a, log_det, cotangent)
+    sine, cosecant, cotangent = table[DETERMINANT], table[_COSECANT], table[_COTANGENT]
+    vectormath.sin_cos(a, sine, cotangent)
     for p in range(len(a)):
-        cosecant[p] = 1 / log_det[p]
+        cosecant[p] = 1 / sine[p]
         cotangent[p] *= cosecant[p]
-        log_det[p] = abs(log_det[p])
-    vectormath.log_in_place(log_det)
+        sine[p] = abs(sine[p])
     vectormath.copy(table[SLOPE], cotangent[: len(a)])
     vectormath.fill(table[_LINK_SLOPE, : len(a)], 1.0)
 
@@ -104,10 +103,9 @@ def expand_tangents(a: Floats, table: Floats) -> None:
     for p in range(len(a)):
         table[_COSECANT, p] = math.sqrt(1 + a[p] ** 2)
         table[_COTANGENT, p] = -a[p]
-        table[LOG_DET, p] = 1 / table[_COSECANT, p]
-        table[_LINK_SLOPE, p] = table[LOG_DET, p] ** 2
+        table[DETERMINANT, p] = 1 / table[_COSECANT, p]
+        table[_LINK_SLOPE, p] = table[DETERMINANT, p] ** 2
         table[SLOPE, p] = -a[p] * table[_LINK_SLOPE, p]
-    vectormath.log_in_place(table[LOG_DET, : len(a)])
 
 
 @piece

@@ -6,8 +6,9 @@ paired with the ``widths[j]`` visits before it, and the subject's pairs are the 
 from `pair` on, in order of later visit, then earlier.
 
 ``expand(a, table)``
-    Fill a column of `table` for each pair predictor in `a`: the pair's term of log det U (row
-    `LOG_DET`), its derivative (row `SLOPE`), and what the other functions need (rows 2 to 4).
+    Fill a column of `table` for each pair predictor in `a`: the pair's factor of |det U|, from 0
+    to 1 (row `DETERMINANT`), the derivative of its log (row `SLOPE`), and whatever the other
+    functions need (rows 2 to 4).
 ``whiten(x, widths, table, pair, tape, y)``
     Set y = U^-1 x. Rows 0 and 1 of `tape` may keep a value for each pair, and row 2 is scratch
     space for each visit.
@@ -29,7 +30,7 @@ from bayes_jmcm.arrays import Floats, Ints
 from bayes_jmcm.compiled import vectormath
 from bayes_jmcm.compiled.jit import compile_cached, fingerprint, piece
 
-LOG_DET, SLOPE, COEFFICIENT = 0, 1, 2
+DETERMINANT, SLOPE, COEFFICIENT = 0, 1, 2
 TABLE_ROWS, TAPE_ROWS = 5, 3
 
 
@@ -52,7 +53,7 @@ class Kernel:
 @piece
 def expand_coefficients(a: Floats, table: Floats) -> None:
     """For a factor with a unit diagonal, in which each predictor is a coefficient as it stands."""
-    vectormath.fill(table[LOG_DET, : len(a)], 0.0)
+    vectormath.fill(table[DETERMINANT, : len(a)], 1.0)
     vectormath.fill(table[SLOPE, : len(a)], 0.0)
     vectormath.copy(table[COEFFICIENT], a)
 

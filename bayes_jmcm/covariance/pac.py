@@ -18,7 +18,7 @@ from bayes_jmcm.arrays import Floats, Ints, Tensor
 from bayes_jmcm.compiled import vectormath
 from bayes_jmcm.compiled.jit import piece
 from bayes_jmcm.covariance import base
-from bayes_jmcm.covariance.kernel import LOG_DET, SLOPE, Kernel
+from bayes_jmcm.covariance.kernel import DETERMINANT, SLOPE, Kernel
 
 _COSH, _SINH = 2, 3
 _FORWARD, _BACKWARD, _STATE = 0, 1, 2
@@ -73,15 +73,15 @@ class PAC(base.Parametrization):
 
 @piece
 def expand(a: Floats, table: Floats) -> None:
-    log_det, slope, cosh, sinh = table[LOG_DET, : len(a)], table[SLOPE], table[_COSH], table[_SINH]
-    vectormath.copy(log_det, a)
-    vectormath.exp_in_place(log_det)
+    sech, slope, cosh, sinh = table[DETERMINANT], table[SLOPE], table[_COSH], table[_SINH]
+    growth = cosh[: len(a)]
+    vectormath.copy(growth, a)
+    vectormath.exp_in_place(growth)
     for p in range(len(a)):
-        rising, falling = 0.5 * log_det[p], 0.5 / log_det[p]
+        rising, falling = 0.5 * cosh[p], 0.5 / cosh[p]
         cosh[p], sinh[p] = rising + falling, rising - falling
-        log_det[p] = 1 / (rising + falling)
-        slope[p] = (falling - rising) * log_det[p]
-    vectormath.log_in_place(log_det)
+        sech[p] = 1 / (rising + falling)
+        slope[p] = (falling - rising) * sech[p]
 
 
 @piece

@@ -67,6 +67,14 @@ class Coder:
         )
         return [name for factor in factors for name in factor.columns]
 
+    def roughness(self) -> dict[str, Floats]:
+        """The penalty on the coefficients of each ``s(...)`` term."""
+        return {
+            e.expression.text: e.spline.roughness()
+            for e in self._evaluators
+            if e.expression.is_smooth
+        }
+
     def _value(self, i: int, scope: Scope) -> Column:
         evaluator = self._evaluators[i]
         value = evaluator(scope)

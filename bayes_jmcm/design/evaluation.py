@@ -28,6 +28,8 @@ _ELEMENTWISE: dict[Any, Callable[..., Any]] = {
     ast.Or: lambda *values: np.any(np.broadcast_arrays(*values), axis=0),
 }
 
+_MOST_SMOOTHING_KNOTS = 25
+
 
 class Scope(Protocol):
     """The rows that an expression is evaluated on: visits, or pairs of visits."""
@@ -68,6 +70,11 @@ class Evaluator:
         """One finite number for each row."""
         return self._vector(self(scope), scope)
 
+    @property
+    def spline(self) -> Any:
+        """The basis that was learned for an expression that is one call of a spline function."""
+        return self._learned[self.expression.tree]
+
     def _evaluate(self, node: ast.expr, scope: Scope) -> Any:
         match node:
             case ast.Constant(value):
@@ -94,7 +101,7 @@ class Evaluator:
                 return self._elementwise(name, [argument], scope)
             case ast.Call(ast.Name("C" | "factor" | "as.factor")):
                 return self._call(self._factor, node, scope)
-            case ast.Call(ast.Name("cut" | "poly" | "bs" | "ns" as name)):
+            case ast.Call(ast.Name("cut" | "poly" | "bs" | "ns" | "s" as name)):
                 return self._call(getattr(self, f"_{name}"), node, scope)
         raise FormulaError(f"A function in {self.expression.text!r} has the wrong arguments.")
 
@@ -178,6 +185,15 @@ class Evaluator:
         self, node: ast.Call, scope: Scope, x: Any, df: Any = None, knots: Any = None
     ) -> Floats:
         return self._spline(node, self._vector(x, scope), df, knots, natural=True)
+
+    def _s(self, node: ast.Call, scope: Scope, x: Any) -> Floats:
+        """A natural spline with a knot at each distinct value, as a smoothing spline has."""
+        x = self._vector(x, scope)
+        distinct = [] if node in self._learned else np.unique(snap(x, rounding_error(x)))
+        chosen = np.linspace(0, len(distinct) - 1, min(len(distinct), _MOST_SMOOTHING_KNOTS))
+        return self._spline(
+            node, x, None, np.take(distinct, chosen.round().astype(int))[1:-1], natural=True
+        )
 
     def _spline(self, node: ast.Call, x: Floats, df: Any, knots: Any, **kind: Any) -> Floats:
         from bayes_jmcm.design.splines import SplineBasis

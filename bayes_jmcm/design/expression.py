@@ -14,7 +14,7 @@ from bayes_jmcm.errors import FormulaError
 
 FUNCTIONS = (
     *("sqrt", "log", "log2", "log10", "log1p", "exp", "abs", "sin", "cos", "I"),
-    *("C", "factor", "as.factor", "cut", "c", "poly", "bs", "ns", "earlier", "later"),
+    *("C", "factor", "as.factor", "cut", "c", "poly", "bs", "ns", "s", "earlier", "later"),
 )
 _CONSTANTS = {"True": True, "TRUE": True, "False": False, "FALSE": False}
 _DEEPEST = 100
@@ -95,6 +95,11 @@ class Expression:
                 node.arg = names[node.arg].name
         _check(tree, text, depth=0)
         return cls(text, tree)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether this is a call of ``s``, the lorelogram's penalised spline."""
+        return isinstance(self.tree, ast.Call) and ast.unparse(self.tree.func) == "s"
 
     @property
     def columns(self) -> list[str]:

@@ -69,6 +69,13 @@ def parse_formula(text: str, part_names: Sequence[str]) -> Formula:
     return Formula(text, response, _parse_subject(left[1]), time, parts)
 
 
+def with_last_part(formula: Formula, text: str) -> str:
+    """The text of a formula, with its last part written anew."""
+    left, right = _split(tokenize(formula.text), "~")
+    earlier = [spelling(part) for part in _split(right, "|")] + ["1"] * len(formula.parts)
+    return f"{spelling(left)} ~ {' | '.join([*earlier[: len(formula.parts) - 1], text])}"
+
+
 def _depths(tokens: list[Token]) -> list[int]:
     return list(accumulate(_DEPTH_CHANGE.get(token.text, 0) for token in tokens))
 
@@ -111,6 +118,14 @@ def _parse_terms(tokens: list[Token], part: str) -> Terms:
     names = [[factor.expr for factor in term.factors] for term in terms if term != "1"]
     if any(not name.startswith("f") for term in names for name in term):
         raise FormulaError(f"{problem} has a bare number in a term. Put arithmetic inside I().")
+    for term in names:
+        if any(factors[int(name[1:])].is_smooth for name in term) and (
+            part != "association" or len(term) > 1
+        ):
+            raise FormulaError(
+                f"{problem} uses s(), which is only a term of its own in a lorelogram's association. "
+                "Use ns() for a regression spline."
+            )
     used = list(dict.fromkeys(name for term in names for name in term))
     return Terms(
         intercept=len(names) < len(terms),

@@ -5,7 +5,7 @@ from itertools import accumulate
 
 import numpy as np
 import pandas as pd
-from numpy.polynomial import Legendre, Polynomial, legendre
+from numpy.polynomial import legendre
 
 from bayes_jmcm import limits
 from bayes_jmcm.arrays import Bools, Floats
@@ -53,10 +53,13 @@ class Powers:
 
     def to_raw(self) -> Floats:
         """Column k holds the raw coefficients of the k-th column of `columns`."""
-        matrix = np.zeros((len(self.names),) * 2)
-        for k in range(len(matrix)):
-            raw = Legendre.basis(k, domain=self.domain).convert(kind=Polynomial).coef
-            matrix[: len(raw), k] = raw
+        size, (low, high) = len(self.names), self.domain
+        times_rescaled_x = (2 * np.eye(size, k=-1) - (low + high) * np.eye(size)) / (high - low)
+        matrix = np.eye(size)
+        for k in range(1, size):  # Bonnet's recursion
+            matrix[:, k] = (2 * k - 1) / k * times_rescaled_x @ matrix[:, k - 1] - (
+                k - 1
+            ) / k * matrix[:, k - 2]
         return matrix
 
 
@@ -133,6 +136,13 @@ class Part:
         return np.eye(self.size)[0] * self.basis[:, 0].mean()
 
     @property
+    def variance_weights(self) -> Floats:
+        """The predictor's variance over the rows is the sum of these times its squared coordinates."""
+        # Where the terms can't make a constant, the first coordinate varies over the rows too.
+        weights = 1 - self.constant**2
+        return weights * (weights > 1e-9)
+
+    @property
     def from_terms(self) -> Floats:
         """Turns the coefficients of the terms as written into coordinates."""
         matrix, leading = self.term_columns.copy(), len(self.powers.names)
@@ -160,6 +170,10 @@ class Part:
         """The data's columns that enter as factors."""
         return self._coder.factor_columns
 
+    def roughness(self) -> dict[str, Floats]:
+        """The penalty on the coefficients of each ``s(...)`` term."""
+        return self._coder.roughness()
+
     def basis_at(self, scope: Scope, x: Floats) -> Floats:
         """The basis on new rows, with the coding, knots and scaling of the fitted data."""
         if len(x) == 0:
@@ -171,6 +185,15 @@ def spans(parts: dict[str, Part]) -> dict[str, slice]:
     """Where each part's coordinates lie in the vector that joins them all."""
     ends = accumulate(part.size for part in parts.values())
     return {name: slice(end - parts[name].size, end) for name, end in zip(parts, ends, strict=True)}
+
+
+def term_maps(parts: dict[str, Part], size: int | None = None) -> dict[str, pd.DataFrame]:
+    """For each part, the matrix from the joined vector to its coefficients, with a row for each term."""
+    identity = np.eye(size or sum(part.size for part in parts.values()))
+    return {
+        name: pd.DataFrame(parts[name].to_terms @ identity[span], parts[name].terms)
+        for name, span in spans(parts).items()
+    }
 
 
 def check_degrees(degrees: object, count: int) -> tuple[int, ...]:

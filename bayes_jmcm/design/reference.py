@@ -11,6 +11,7 @@ import pandas as pd
 from bayes_jmcm import limits
 from bayes_jmcm.arrays import Floats, Ints
 from bayes_jmcm.design.columns import Column, Table
+from bayes_jmcm.design.pairs import Pairs
 from bayes_jmcm.design.study import Study, covariate_names
 from bayes_jmcm.design.visits import Visits
 from bayes_jmcm.errors import DataError, check_choice
@@ -49,6 +50,29 @@ def reference_schedule(study: Study, at: Mapping[str, Any]) -> Visits:
     columns = study.visits.table.take(own).columns
     linked = [name for name in _determined_by(table, time) if not pd.isna(columns[name]).any()]
     return _typical_subject(study, table, {name: columns[name] for name in (*time, *linked)}, at)
+
+
+def typical_pairs(study: Study, earlier: Floats, later: Floats, at: Mapping[str, Any]) -> Pairs:
+    """One typical subject for each pair of times, seen at just those two."""
+    from scipy.interpolate import make_interp_spline
+
+    table, time = study.visits.table, study.formula.time.columns
+    wanted = np.column_stack([earlier, later]).ravel()
+    seen, rows = np.unique(study.visits.time, return_index=True)
+    nearest = rows[pd.Index(seen).get_indexer(pd.Index(wanted), method="nearest")]
+    varying = {name: table.columns[name][nearest] for name in (*time, *_determined_by(table, time))}
+    for name in time:
+        if not isinstance(column := table.columns[name], pd.Categorical):
+            varying[name] = make_interp_spline(seen, column[rows], k=1)(wanted)
+    subjects = np.arange(len(earlier))
+    visits = Visits(
+        _typical_table(study, table, varying, at),
+        pd.Index(subjects),
+        2 * np.arange(len(earlier) + 1),
+        wanted,
+        np.arange(len(wanted)),
+    )
+    return Pairs.within(visits, None)
 
 
 def factor_grid(
@@ -112,6 +136,12 @@ def factor_grid(
 def _typical_subject(
     study: Study, table: Table, varying: dict[str, Column], at: Mapping[str, Any]
 ) -> Visits:
+    return study.as_one_subject(_typical_table(study, table, varying, at))
+
+
+def _typical_table(
+    study: Study, table: Table, varying: dict[str, Column], at: Mapping[str, Any]
+) -> Table:
     count, fixed = len(next(iter(varying.values()))), _coded(study, at)
     for name, values in fixed.items():
         if len(values) != 1 or name in study.formula.time.columns:
@@ -119,7 +149,7 @@ def _typical_subject(
     constants = {name: _typical(column) for name, column in table.columns.items()} | fixed
     repeated = {name: value[np.zeros(count, dtype=int)] for name, value in constants.items()}
     columns = repeated | {name: values for name, values in varying.items() if name not in fixed}
-    return study.as_one_subject(replace(table, columns=columns, index=pd.RangeIndex(count)))
+    return replace(table, columns=columns, index=pd.RangeIndex(count))
 
 
 def _coded(study: Study, at: Mapping[str, Any]) -> dict[str, Column]:

@@ -42,6 +42,15 @@ class SplineBasis:
         straight_at_ends = np.linalg.qr(end_curvature.T, mode="complete").Q[:, 2:]
         return cls(BSpline(all_knots, without_constant @ straight_at_ends, degree), natural)
 
+    def roughness(self) -> Floats:
+        """The integrals of the products of the columns' second derivatives."""
+        knots = np.unique(self.spline.t)
+        middles, widths = (knots[1:] + knots[:-1]) / 2, np.diff(knots)
+        # A cubic's second derivative is linear, so two Gauss points on each piece are exact.
+        points = np.concatenate([middles - widths / 12**0.5, middles + widths / 12**0.5])
+        bends = self.spline(points, nu=2)
+        return bends.T * np.tile(widths / 2, 2) @ bends
+
     def __call__(self, x: Floats) -> Floats:
         """Shape (len(x), columns). A natural spline goes on as a line beyond its boundary."""
         if not self.natural:

@@ -53,7 +53,16 @@ def joint_mode(
         value, gradient = total(parameters[:-1], 1 / parameters[-1])
         return value, np.append(gradient[:-1], gradient[-1] / parameters[-1])
 
+    def confined(coordinates: Floats) -> tuple[float, Floats]:
+        return (
+            given_nu(coordinates) if start.in_range(coordinates) else (-math.inf, 0 * coordinates)
+        )
+
     mode = find_mode(given_nu, prior, start.coordinates, start.spread, jacobian)
+    if not start.in_range(mode.parameters):
+        # A long step can jump the singularity at the edge of the range, past a better maximum.
+        inside = find_mode(confined, prior, start.coordinates, start.spread, jacobian)
+        mode = max(mode, inside, key=lambda found: (not found.maximum.failure, found.maximum.value))
     if isinstance(nu, float):
         return mode
     coordinates = start.coordinates if mode.maximum.failure else mode.parameters

@@ -1,7 +1,9 @@
 """What least squares says about a joint model: starting values, and the scale of default priors."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -23,12 +25,15 @@ class Start:
         A rough standard error for each coordinate.
     plausible : dict
         Each part's default prior. All are set by the response's own scale, so none has units.
+    in_range : callable
+        Whether coordinates keep the dependence inside the parametrization's range.
     """
 
     coordinates: Floats
     spread: Floats
     subjects: int
     plausible: dict[str, Plausible]
+    in_range: Callable[[Floats], bool]
 
     @classmethod
     def of(cls, design: JointDesign, parametrization: Parametrization, log_link: bool) -> "Start":
@@ -68,4 +73,9 @@ class Start:
             np.repeat(units, sizes),
             len(design.study.visits.subjects),
             plausible,
+            partial(_in_range, parametrization, design.dependence.basis),
         )
+
+
+def _in_range(parametrization: Parametrization, basis: Floats, coordinates: Floats) -> bool:
+    return not parametrization.cautions(basis @ coordinates[-basis.shape[1] :])

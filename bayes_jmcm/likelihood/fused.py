@@ -19,7 +19,7 @@ import numpy as np
 from bayes_jmcm.arrays import Floats, Ints
 from bayes_jmcm.compiled import vectormath as vm
 from bayes_jmcm.compiled.jit import compile_cached, fingerprint, piece
-from bayes_jmcm.covariance.kernel import LOG_DET, SLOPE, TABLE_ROWS, TAPE_ROWS, Kernel
+from bayes_jmcm.covariance.kernel import DETERMINANT, SLOPE, TABLE_ROWS, TAPE_ROWS, Kernel
 from bayes_jmcm.likelihood.family import fill_constants, radial_terms
 from bayes_jmcm.likelihood.packing import FIRST_PAIR, FIRST_ROW, PAIR_END, RESPONSES, ROW_END
 
@@ -255,7 +255,7 @@ def _evaluate_subjects(
         )  # fmt: skip
         r, responses, weight = rows[_RESIDUAL, own], subjects[i, RESPONSES], weights[i]
         log_det = 0.5 * vm.add_up(rows[_LOG_VARIANCE, own])
-        log_det += vm.add_up(table[LOG_DET, first_pair:pair_end])
+        log_det += vm.sum_of_logs(table[DETERMINANT, first_pair:pair_end])
         if with_gradient:
             vm.fill(s.log_variance_bar, -0.5 * weight)
             vm.add_multiple(a_bar[first_pair:pair_end], -weight, table[SLOPE, first_pair:pair_end])

@@ -204,11 +204,7 @@ def _shrinkage(name: str, spec: Shrinkage, part: Part, plausible: Plausible) -> 
     precision, shrunk = np.zeros(part.size), np.arange(1, part.size)
     precision[0] = 0 if spec.has_flat_constant else default.precision[0]
     if spec.strength is not None:
-        # Where the terms can't make a constant, the first coordinate varies over the rows too.
-        varying_share = 1 - part.constant[0] ** 2
-        penalty = (
-            spec.strength * np.r_[varying_share * (varying_share > 1e-9), np.ones(len(shrunk))]
-        )
+        penalty = spec.strength * part.variance_weights
         mean = default.mean * precision / np.where(precision > 0, precision + penalty, 1)
         return JointPrior(default.to_coordinates, mean, precision + penalty)
     if part.size == 1:

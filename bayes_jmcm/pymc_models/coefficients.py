@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from bayes_jmcm.arrays import Floats, Tensor
-from bayes_jmcm.design.part import Part, spans
 from bayes_jmcm.inference.mode import Mode, Quadratic
 from bayes_jmcm.priors.joint import JointPrior
 from bayes_jmcm.pymc_models.distribution import Law
@@ -44,18 +44,16 @@ def add_coordinates(prior: JointPrior, mode: Mode) -> tuple[Tensor, dict[str, Fl
         variable, "coordinates", dims="coordinate", default_transform=Whitening(prior)
     )
     start[model.rvs_to_values[value].name] = np.zeros(size)
-    return pytensor.shared(prior.to_coordinates) @ value, start
+    return _times(pytensor.shared(prior.to_coordinates), value), start
 
 
-def add_terms(parts: dict[str, Part], coordinates: Tensor) -> dict[str, Tensor]:
-    """Add each part's coefficients as written to the current model, and return its coordinates."""
-    by_part = {}
-    for name, span in spans(parts).items():
-        by_part[name] = coordinates[pytensor.shared(np.arange(span.start, span.stop))]
-        pm.modelcontext(None).add_coord(f"{name}_term", parts[name].terms)
-        to_terms = pytensor.shared(np.array(parts[name].to_terms, order="C"))
-        pm.Deterministic(name, to_terms @ by_part[name], dims=f"{name}_term")
-    return by_part
+def add_terms(maps: dict[str, pd.DataFrame], coordinates: Tensor) -> None:
+    """Add the reported coefficients to the current model, with a dimension for each one's terms."""
+    for name, matrix in maps.items():
+        if len(matrix):
+            pm.modelcontext(None).add_coord(f"{name}_term", list(matrix.index))
+            shared = pytensor.shared(np.array(matrix, order="C"))
+            pm.Deterministic(name, _times(shared, coordinates), dims=f"{name}_term")
 
 
 class Whitening(Transform):
@@ -97,11 +95,16 @@ class Whitening(Transform):
             factor, shift = _conditional(quadratic, mean, precision)
             step = pt.linalg.solve_triangular(factor.T, step + shift, lower=False)
             log_det = log_det - pt.log(pt.diagonal(factor)).sum()
-        value = quadratic.centre + quadratic.frame @ step
+        value = quadratic.centre + _times(quadratic.frame, step)
         for indices, marginal in self.prior.marginals:
             constrained, log_jacobian = marginal.backward(value[indices])
             value, log_det = value[indices].set(constrained), log_det + log_jacobian
         return value, log_det
+
+
+def _times(matrix: Tensor, vector: Tensor) -> Tensor:
+    """``matrix @ vector`` as a plain loop. PyTensor compiles a stub for BLAS in every process."""
+    return (matrix * vector).sum(axis=1)
 
 
 def _conditional(quadratic: Quadratic, mean: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:

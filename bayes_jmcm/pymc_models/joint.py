@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 
 from bayes_jmcm.arrays import Floats, Tensor
 from bayes_jmcm.covariance.base import band_positions
+from bayes_jmcm.design.part import term_maps
 from bayes_jmcm.inference.mode import Mode
 from bayes_jmcm.likelihood.engine import Engine
 from bayes_jmcm.likelihood.process import Process
@@ -29,21 +30,21 @@ def build(
     design = engine.design
     with pm.Model(model=None) as model:
         coordinates, start = add_coordinates(prior, mode)
-        by_part = add_terms(design.parts, coordinates)
+        add_terms(term_maps(design.parts), coordinates)
         if isinstance(nu, float):
             inverse_nu = pytensor.shared(np.array(1 / nu))
         else:
             inverse_nu = 1 / nu.variable("nu")
             free = mode.maximum.point[-1]
             start[model.value_vars[-1].name] = np.array(-free if "inverse_nu" in model else free)
-        _add_reference_matrices(engine, by_part["lambda"], by_part["gamma"])
+        _add_reference_matrices(engine, coordinates)
         law = ResponseLaw(engine, process)
         response = pytensor.shared(design.response[law.input_order], name="observed_response")
         model.register_rv(law(coordinates, inverse_nu, response), "response", observed=response)
     return model, start
 
 
-def _add_reference_matrices(engine: Engine, variance: Tensor, dependence: Tensor) -> None:
+def _add_reference_matrices(engine: Engine, coordinates: Tensor) -> None:
     """The covariance and correlation at the visits of the subject who has the most."""
     design, parametrization = engine.design, engine.parametrization
     visits, pairs = design.study.visits, design.study.pairs
@@ -56,6 +57,7 @@ def _add_reference_matrices(engine: Engine, variance: Tensor, dependence: Tensor
     beyond_max_lag = np.full(len(pair_basis), parametrization.independence)
     beyond_max_lag[positions] = 0
 
+    variance, dependence = (coordinates[design.spans[name]] for name in ("lambda", "gamma"))
     factor = parametrization.cholesky(
         pytensor.shared(design.variance.basis[rows]) @ variance,
         pytensor.shared(pair_basis) @ dependence + pytensor.shared(beyond_max_lag),

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from bayes_jmcm.arrays import Floats
-from bayes_jmcm.design.part import spans
 from bayes_jmcm.results.uncertainty import Uncertainty
 
 _PAGE_WIDTH = 100
@@ -112,13 +111,12 @@ class Result(ABC):
 
     def _reported(self, points: Floats) -> tuple[pd.MultiIndex, Floats]:
         """The labels of the reported parameters, and their values at some points."""
-        parts = self.model.parts
-        labels = [(name, term) for name, part in parts.items() for term in part.terms]
-        values = [points[:, span] @ parts[name].to_terms.T for name, span in spans(parts).items()]
+        maps = self.model.term_maps
+        labels = [(name, term) for name, matrix in maps.items() for term in matrix.index]
+        values = [points[:, : matrix.shape[1]] @ matrix.to_numpy().T for matrix in maps.values()]
         return pd.MultiIndex.from_tuples(labels, names=["parameter", "term"]), np.hstack(values)
 
-    @staticmethod
-    def _by_group(column: pd.Series) -> dict[str, Any]:
+    def _by_group(self, column: pd.Series) -> dict[str, Any]:
         """A Series for each group of parameters, or a float where there is no term."""
         groups = {name: column.xs(name).rename(name) for name in column.index.unique("parameter")}
         return {

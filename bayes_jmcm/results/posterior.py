@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from bayes_jmcm.arrays import Floats
 from bayes_jmcm.errors import ConvergenceWarning, warn
@@ -16,6 +15,8 @@ from bayes_jmcm.results.joint import JointResult
 from bayes_jmcm.results.uncertainty import Draws
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from bayes_jmcm.model import JointModel
 
 # The log-likelihood has a value for each subject and draw. Past this many, draws are thinned.
@@ -31,7 +32,10 @@ class Sampled(Result):
         The draws and the sampler's statistics, for ArviZ.
     """
 
-    def __init__(self, model: Any, idata: xr.DataTree, draws: Floats) -> None:
+    def __init__(
+        self, model: Any, idata: "xr.DataTree", draws: Floats, priors: dict[str, Any]
+    ) -> None:
+        self.priors = priors
         self.model, self.idata, self.uncertainty = model, idata, Draws(draws)
 
     @cached_property
@@ -74,13 +78,9 @@ class Sampled(Result):
     @property
     def facts(self) -> dict[str, str]:
         return super().facts | {
-            "Priors": describe_priors(self.model_priors),
+            "Priors": describe_priors(self.priors),
             "Sampling": str(self.diagnostics),
         }
-
-    @property
-    def model_priors(self) -> dict[str, Any]:
-        return self.model.priors
 
     @property
     def notes(self) -> list[str]:
@@ -109,7 +109,7 @@ class Posterior(Sampled, JointResult):
 
     @classmethod
     def announce(
-        cls, model: "JointModel", idata: xr.DataTree, to_coordinates: Floats
+        cls, model: "JointModel", idata: "xr.DataTree", to_coordinates: Floats
     ) -> "Posterior":
         """Add the log-likelihood to a sampler's output, and warn of any problem."""
         sampled = idata["posterior"]
@@ -117,8 +117,8 @@ class Posterior(Sampled, JointResult):
         nu = sampled["nu"].to_numpy() if model.family.nu is None else model.family.nu
         log_nu = np.broadcast_to(np.log(nu), coordinates.shape[:2])
         draws = np.concatenate([coordinates, log_nu[..., None]], axis=-1)
-        idata["log_likelihood"] = xr.DataTree(_log_likelihood(model, draws, sampled))
-        return cls(model, idata, draws.reshape(-1, draws.shape[-1])).announced()
+        idata["log_likelihood"] = _log_likelihood(model, draws, sampled)
+        return cls(model, idata, draws.reshape(-1, draws.shape[-1]), model.priors).announced()
 
     @property
     def title(self) -> str:
@@ -133,7 +133,9 @@ class Posterior(Sampled, JointResult):
         return super().notes + [thinned] * (kept < drawn)
 
 
-def _log_likelihood(model: "JointModel", draws: Floats, sampled: Any) -> xr.Dataset:
+def _log_likelihood(model: "JointModel", draws: Floats, sampled: Any) -> "xr.Dataset":
+    import xarray as xr
+
     names = model.study.visits.subject_names
     every = -(-draws.shape[0] * draws.shape[1] * len(names) // _MOST_LOG_LIKELIHOODS)
     draws = draws[:, ::every]

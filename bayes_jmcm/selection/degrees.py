@@ -152,6 +152,7 @@ class _NestedFits:
             self.start,
             coordinates=self.start.coordinates @ embedding,
             spread=self.start.spread @ embedding**2,
+            in_range=lambda coordinates: self.start.in_range(embedding @ coordinates),
         )
         estimate = point.estimate(total, JointPrior.flat(embedding.shape[1]), self.nu, start)
         if estimate.failure:

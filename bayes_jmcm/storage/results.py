@@ -6,6 +6,7 @@ import xarray as xr
 
 from bayes_jmcm.arrays import Floats
 from bayes_jmcm.inference.point import Estimate
+from bayes_jmcm.lorelogram.equations import Solution
 from bayes_jmcm.lorelogram.results import LorelogramFit, LorelogramPosterior, SmoothLorelogram
 from bayes_jmcm.results.bootstrap import Bootstrap
 from bayes_jmcm.results.fit import Fit
@@ -24,8 +25,17 @@ def encode(result: Any) -> tuple[dict[str, Any], dict[str, Any]]:
             return fields | {"n_failed": result.n_failed}, arrays | {
                 "refits": result.uncertainty.points[1:]
             }
-        case Posterior():
-            return {}, {"draws": result.uncertainty.points}
+        case Posterior() | LorelogramPosterior():
+            return {"priors": encode_value(result.priors)}, {"draws": result.uncertainty.points}
+        case LorelogramFit() | SmoothLorelogram():
+            solution = result.solution
+            fields = {"notes": solution.notes, "tuning": solution.tuning}
+            arrays = {
+                "parameters": solution.parameters,
+                "root": solution.root,
+                "tuning_table": solution.tuning_table,
+            }
+            return fields, arrays
     raise TypeError(f"{type(result).__name__} can't be saved.")
 
 
@@ -46,6 +56,16 @@ def decode(
             return Bootstrap(
                 decode("Fit", model, fields, arrays, idata), arrays["refits"], fields["n_failed"]
             )
-        case "Posterior":
-            return Posterior(model, idata, arrays["draws"])
+        case "Posterior" | "LorelogramPosterior":
+            sampled = Posterior if kind == "Posterior" else LorelogramPosterior
+            return sampled(model, idata, arrays["draws"], decode_value(fields["priors"]))
+        case "LorelogramFit" | "SmoothLorelogram":
+            solution = Solution(
+                arrays["parameters"],
+                arrays["root"],
+                fields["notes"],
+                fields["tuning"],
+                arrays["tuning_table"],
+            )
+            return (LorelogramFit if kind == "LorelogramFit" else SmoothLorelogram)(model, solution)
     raise ValueError(f"it holds an unknown kind of result, {kind!r}")

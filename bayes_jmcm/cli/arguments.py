@@ -1,0 +1,183 @@
+"""The command line's grammar."""
+
+import argparse
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+_JOINT_FORMULA = "'response | subject | time ~ mean | variance | dependence'"
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="bayes-jmcm",
+        description="Regressions for the mean, variance and dependence of repeated measurements.",
+    )
+    parser.add_argument("--version", action="version", version=version("bayes-jmcm"))
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name, help=text, description=text[0].upper() + text[1:] + ".", allow_abbrev=False
+        )
+
+    demo = command("demo", "sample a posterior for the milk data, and explain it")
+    demo.add_argument("--report", type=Path, metavar="FILE.html", help="also write an HTML report")
+
+    fit = command("fit", "fit a joint mean-covariance model")
+    _add_joint_model(fit)
+    _add_degrees(fit, "--degrees", None, "powers of time in the mean and variance, and of lag")
+    fit.add_argument(
+        "--method", choices=["nuts", "map", "mle", "reml"], default="nuts", help="default: nuts"
+    )
+    fit.add_argument("--priors", choices=["default", "flat"], default="default")
+    fit.add_argument(
+        "--shrink",
+        nargs="+",
+        choices=["beta", "lambda", "gamma"],
+        default=[],
+        help="parts that get a learned shrinkage prior",
+    )
+    fit.add_argument("--sandwich", action="store_true", help="robust errors for a point fit")
+    _add_sampling(fit)
+    _add_output(fit)
+
+    select = command("select", "find the polynomial degrees with the lowest BIC")
+    _add_joint_model(select)
+    _add_degrees(select, "--min-degrees", (1, 1, 1), "default: 1 1 1")
+    _add_degrees(select, "--max-degrees", (10, 10, 10), "default: 10 10 10")
+    select.add_argument("--search", choices=["exhaustive", "profile"], default="exhaustive")
+    select.add_argument("--jobs", type=int, metavar="N", help="workers; -1 for all cores")
+    select.add_argument(
+        "--top", type=int, default=10, metavar="N", help="rows to print (default: 10)"
+    )
+    select.add_argument("--json", action="store_true", help="print every fit, as JSON")
+
+    lorelogram = command("lorelogram", "model the log odds ratios of a binary or ordinal series")
+    _add_model(lorelogram, "'response | subject | time ~ mean | association'")
+    lorelogram.add_argument("--link", choices=["logit", "probit", "cloglog"], default="logit")
+    lorelogram.add_argument(
+        "--method",
+        choices=["equations", "smooth", "nuts", "empirical"],
+        default="equations",
+        help="default: equations",
+    )
+    lorelogram.add_argument(
+        "--shrinkage",
+        type=_number_or("mse"),
+        metavar="STRENGTH|mse",
+        help="default: 0 for equations, learned for nuts",
+    )
+    lorelogram.add_argument(
+        "--df", type=_number_or("cv"), default=5, metavar="DF|cv", help="of the smooth (default: 5)"
+    )
+    lorelogram.add_argument(
+        "--bins", type=int, metavar="N", help="bins of lag for the empirical method"
+    )
+    _add_sampling(lorelogram)
+    _add_output(lorelogram)
+
+    predict = command("predict", "predict new rows from a saved fit, as CSV")
+    predict.add_argument("saved", type=Path, metavar="SAVED", help="a file from fit --save")
+    predict.add_argument("data", metavar="NEW_DATA", help="the rows to predict")
+    predict.add_argument("--history", metavar="FILE", help="responses already seen")
+    predict.add_argument(
+        "--prob", type=float, default=0.95, help="of the intervals (default: 0.95)"
+    )
+    predict.add_argument("--json", action="store_true", help="print JSON, not CSV")
+    _add_reading(predict)
+
+    reshape = command("reshape", "print a wide table in long form, as CSV")
+    reshape.add_argument("data", metavar="DATA", help="a file, or an example's name")
+    reshape.add_argument("--id", nargs="+", metavar="COLUMN", help="default: number the rows")
+    reshape.add_argument("--time", default="time", metavar="NAME", help="of the new time column")
+    reshape.add_argument("--value", metavar="NAME", help="of the new value column")
+    _add_reading(reshape)
+    return parser
+
+
+def _add_model(parser: argparse.ArgumentParser, layout: str) -> None:
+    parser.add_argument("data", metavar="DATA", help="a file, or an example's name such as milk")
+    parser.add_argument("formula", metavar="FORMULA", help=layout)
+    parser.add_argument("--max-lag", type=float, metavar="LAG", help="pair only visits this close")
+    _add_reading(parser)
+
+
+def _add_joint_model(parser: argparse.ArgumentParser) -> None:
+    _add_model(parser, _JOINT_FORMULA)
+    parser.add_argument(
+        "--covariance", default="hpc", metavar="NAME", help="hpc (default), pac, mcd, acd, ..."
+    )
+    parser.add_argument("--bounded-angles", action="store_true", help="HPC with the arctan link")
+    parser.add_argument("--family", choices=["normal", "t"], default="normal")
+    parser.add_argument("--nu", type=float, help="use the t family with these degrees of freedom")
+    parser.add_argument("--link", choices=["identity", "log"], default="identity")
+    parser.add_argument(
+        "--missing",
+        choices=["drop", "marginalize"],
+        default="drop",
+        help="what a row with no response is",
+    )
+
+
+def _add_degrees(parser: argparse.ArgumentParser, flag: str, default: Any, text: str) -> None:
+    parser.add_argument(
+        flag, nargs=3, type=int, default=default, metavar=("P", "D", "Q"), help=text
+    )
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading the file (detected unless given)")
+    group.add_argument(
+        "--wide",
+        nargs="*",
+        metavar="COLUMN",
+        help="the file has a column for each visit: their names, or their stem, or nothing",
+    )
+    group.add_argument(
+        "--times", nargs="+", type=float, metavar="T", help="one for each wide column"
+    )
+    group.add_argument("--sheet", help="the worksheet, or the object in an R file")
+    group.add_argument(
+        "--header", action=argparse.BooleanOptionalAction, help="whether the file names its columns"
+    )
+    group.add_argument("--names", nargs="+", metavar="NAME", help="names for all the columns")
+    group.add_argument("--separator", metavar="CHARACTER", help="or tab, or space")
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help=". or ,")
+    group.add_argument("--dayfirst", action="store_const", const=True, help="01/02 is 1 February")
+    group.add_argument(
+        "--monthfirst",
+        action="store_const",
+        const=False,
+        dest="dayfirst",
+        help="01/02 is 2 January",
+    )
+    group.add_argument("--encoding")
+    group.add_argument(
+        "--na-values", nargs="+", default=[], metavar="CODE", help="more codes for missing"
+    )
+    group.add_argument(
+        "--no-labels", action="store_false", dest="labels", help="keep Stata's and SPSS's codes"
+    )
+
+
+def _add_sampling(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("sampling")
+    group.add_argument("--seed", type=int, metavar="N")
+    for name, default in (("draws", 1000), ("tune", 400), ("chains", 4), ("cores", "all")):
+        group.add_argument(f"--{name}", type=int, metavar="N", help=f"default: {default}")
+    group.add_argument("--target-accept", type=float, metavar="P", help="raise it if draws diverge")
+
+
+def _add_output(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("output")
+    group.add_argument("--json", action="store_true", help="print one JSON object")
+    group.add_argument("--save", type=Path, metavar="FILE", help="save the result, as netCDF")
+    group.add_argument("--report", type=Path, metavar="FILE.html", help="write an HTML report")
+
+
+def _number_or(word: str) -> Any:
+    def number(text: str) -> float | str:
+        return text if text == word else float(text)
+
+    return number

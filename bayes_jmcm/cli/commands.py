@@ -1,0 +1,187 @@
+"""One function for each command."""
+
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import bayes_jmcm as bj
+from bayes_jmcm.cli import tables
+from bayes_jmcm.cli.demo import demo
+from bayes_jmcm.design import joint
+from bayes_jmcm.design.formula import parse_formula
+from bayes_jmcm.files import check_writable
+
+__all__ = ["demo", "fit", "lorelogram", "predict", "reshape", "select"]
+
+
+def fit(arguments: Namespace) -> None:
+    _check_outputs(arguments)
+    method = arguments.method
+    if (arguments.shrink and method in ("mle", "reml")) or (
+        arguments.sandwich and method == "nuts"
+    ):
+        raise ValueError(
+            f"{'--sandwich' if method == 'nuts' else '--shrink'} does not go with --method {method}."
+        )
+    data, options = _joint_inputs(arguments)
+    flat = ["beta", "lambda", "gamma"] + ["nu"] * (options["family"] == "t")
+    priors = dict.fromkeys(flat if arguments.priors == "flat" else [], "flat") | dict.fromkeys(
+        arguments.shrink, bj.Shrinkage()
+    )
+    model = bj.JointModel(
+        arguments.formula, data, degrees=arguments.degrees, priors=priors, **options
+    )
+    if method == "nuts":
+        _deliver(model.sample(**_sampling(arguments)), arguments)
+        return
+    result = model.fit_map() if method == "map" else model.fit_mle(reml=method == "reml")
+    extras = {
+        name: getattr(result, name)
+        for name in ("loglik", "jmcm_loglik", "aic", "bic", "jmcm_bic", "converged")
+    }
+    _deliver(result.robust() if arguments.sandwich else result, arguments, extras)
+
+
+def select(arguments: Namespace) -> None:
+    data, options = _joint_inputs(arguments)
+    search = {name: getattr(arguments, name) for name in ("min_degrees", "max_degrees", "search")}
+    table = bj.select_degrees(arguments.formula, data, n_jobs=arguments.jobs, **search, **options)
+    tables.print_notes(table.attrs["notes"])
+    if arguments.json:
+        tables.print_json(table)
+        return
+    print(f"The best of {len(table):,} fits by BIC ({table.attrs['n_failed']:,} failed)")
+    print(table.head(arguments.top).to_string(index=False, float_format="{:.4f}".format))
+
+
+def lorelogram(arguments: Namespace) -> None:
+    from bayes_jmcm.lorelogram.design import PART_NAMES
+
+    _check_outputs(arguments)
+    method, shrinkage = arguments.method, arguments.shrinkage
+    if shrinkage is not None and (
+        method in ("smooth", "empirical") or (method, shrinkage) == ("nuts", "mse")
+    ):
+        raise ValueError(f"--shrinkage {shrinkage} does not go with --method {method}.")
+    data = tables.read_for(parse_formula(arguments.formula, PART_NAMES), arguments.data, arguments)
+    model = bj.Lorelogram(arguments.formula, data, link=arguments.link, max_lag=arguments.max_lag)
+    result: Any
+    if method == "empirical":
+        if arguments.save or arguments.report:
+            raise ValueError(
+                "--save and --report need a fitted lorelogram, not --method empirical."
+            )
+        tables.print_notes(model.study.notes)
+        (tables.print_json if arguments.json else tables.print_csv)(
+            model.empirical(bins=arguments.bins).reset_index()
+        )
+        return
+    if method == "nuts":
+        result = model.sample(bj.Shrinkage(shrinkage), **_sampling(arguments))
+    else:
+        result = (
+            model.fit_smooth(arguments.df) if method == "smooth" else model.fit(shrinkage or 0.0)
+        )
+    curve = result.curve().reset_index()
+    shown = f"Log odds ratio by lag, with a 95% band\n{curve.round(3).to_string(index=False)}"
+    _deliver(result, arguments, {"curve": curve}, shown)
+
+
+def predict(arguments: Namespace) -> None:
+    result = bj.load(arguments.saved)
+    if not hasattr(result, "predict"):
+        raise ValueError(f"{arguments.saved} holds a lorelogram, which gives no predictions.")
+    formula = result.model.study.formula
+    new = tables.read_for(formula, arguments.data, arguments)
+    history = (
+        None
+        if arguments.history is None
+        else tables.read_for(formula, arguments.history, arguments)
+    )
+    tables.print_notes(
+        [
+            note
+            for frame in (new, history)
+            if frame is not None
+            for note in frame.attrs.get("notes", [])
+        ]
+    )
+    predicted = result.predict(new, history=history, prob=arguments.prob)
+    if set(predicted) & set(new):
+        predicted = predicted.add_prefix("predicted_")
+    (tables.print_json if arguments.json else tables.print_csv)(pd.concat([new, predicted], axis=1))
+
+
+def reshape(arguments: Namespace) -> None:
+    wide = tables.read(arguments.data, arguments, ids=arguments.id or ())
+    long = tables.reshaped(wide, arguments, arguments.id, arguments.time, arguments.value)
+    tables.print_notes(long.attrs["notes"])
+    tables.print_csv(long)
+
+
+def _joint_inputs(arguments: Namespace) -> tuple[pd.DataFrame, dict[str, Any]]:
+    options = {
+        name: getattr(arguments, name)
+        for name in ("covariance", "family", "link", "max_lag", "missing")
+    }
+    if arguments.nu is not None:
+        options["family"] = bj.StudentT(arguments.nu)
+    if arguments.bounded_angles:
+        if arguments.covariance.lower() != "hpc":
+            raise ValueError("--bounded-angles goes only with --covariance hpc.")
+        options["covariance"] = bj.HPC(link="arctan")
+    return tables.read_for(
+        parse_formula(arguments.formula, joint.PART_NAMES), arguments.data, arguments
+    ), options
+
+
+def _sampling(arguments: Namespace) -> dict[str, Any]:
+    given = {
+        name: getattr(arguments, name)
+        for name in ("draws", "tune", "chains", "cores", "target_accept")
+    }
+    return {"random_seed": arguments.seed} | {
+        name: value for name, value in given.items() if value is not None
+    }
+
+
+def _check_outputs(arguments: Namespace) -> None:
+    """Before the fit, so that a slip in a path wastes no time and replaces no data."""
+    paths = [path.resolve() for path in (arguments.save, arguments.report) if path is not None]
+    for path in paths:
+        check_writable(path)
+    if len({*paths, Path(arguments.data).resolve()}) <= len(paths):
+        raise ValueError("The data, --save and --report must be different files.")
+
+
+def _deliver(
+    result: Any,
+    arguments: Namespace,
+    extras: dict[str, Any] | None = None,
+    afterword: str | None = None,
+) -> None:
+    if arguments.save:
+        result.save(arguments.save)
+    if arguments.json:
+        counts = result.model.study.response_counts
+        sampling = getattr(result, "diagnostics", None)
+        diagnostics = {
+            name: getattr(sampling, name) for name in ("r_hat", "ess", "divergences") if sampling
+        }
+        sizes = {"n_subjects": len(counts), "n_observations": counts.sum()}
+        details = {
+            "summary": result.summary().reset_index(),
+            "notes": result.notes,
+            "warnings": result.problems,
+        }
+        tables.print_json(
+            sizes | {"params": result.params} | (extras or {}) | diagnostics | details
+        )
+    else:
+        print(result if afterword is None else f"{result}\n\n{afterword}")
+    if arguments.report:
+        result.report(arguments.report)
+        print(f"Wrote {arguments.report}", file=sys.stderr)

@@ -1,0 +1,50 @@
+"""``bayes-jmcm demo``: one analysis from start to finish, on data that ship with the package."""
+
+import sys
+import textwrap
+from argparse import Namespace
+
+import numpy as np
+
+import bayes_jmcm as bj
+
+_FORMULA = "protein | Cow | Time ~ ns(Time, knots=[2, 4, 10]) + Diet | Time | I(1 / lag)"
+
+
+def demo(arguments: Namespace) -> None:
+    _say(
+        "Does diet change the protein in cows' milk? 79 cows on three diets were sampled weekly for "
+        "up to 19 weeks after calving (Diggle, Liang and Zeger 1994). The mean is a spline in time "
+        "plus diet, the log variance is linear in time, and the partial autocorrelations fade as "
+        "1 / lag."
+    )
+    milk = bj.datasets.load("milk")
+    posterior = bj.JointModel(_FORMULA, milk, covariance="pac").sample(random_seed=1)
+    print(posterior, end="\n\n")
+
+    print("Protein (%) against the barley diet, with 95% intervals")
+    contrasts = posterior.contrast("Diet")
+    print(textwrap.indent(contrasts.rename_axis(None).round(3).to_string(), "  "), end="\n\n")
+
+    covariance = posterior.covariance()
+    sd, correlation = np.sqrt(np.diag(covariance)), posterior.correlation().iloc[0]
+    name = str(contrasts["estimate"].abs().idxmax())
+    largest = contrasts.loc[name]
+    _say(
+        f"The largest difference is {name}: {largest['estimate']:.2f} percentage points "
+        f"({largest['lower']:.2f} to {largest['upper']:.2f}). The sd between cows is {sd[0]:.2f} in "
+        f"week {covariance.index[0]:g} and {sd[-1]:.2f} in week {covariance.index[-1]:g}. A cow's "
+        f"samples have correlation {correlation.iloc[1]:.2f} a week apart, {correlation.iloc[4]:.2f} "
+        f"at four weeks and {correlation.iloc[12]:.2f} at twelve, and the intervals allow for that."
+    )
+    _say(
+        "The sampler's diagnostics show "
+        + ("a problem: see above." if posterior.problems else "no problem.")
+    )
+    if arguments.report:
+        posterior.report(arguments.report)
+        print(f"Wrote {arguments.report}, with plots and model checks.", file=sys.stderr)
+
+
+def _say(text: str) -> None:
+    print(textwrap.fill(text, 100), end="\n\n", flush=True)

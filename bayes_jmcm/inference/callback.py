@@ -1,0 +1,136 @@
+"""A PyMC model's density as a C callback for nutpie, cached on disk.
+
+``nutpie.compile_pymc_model`` bakes each data set's layout into its callback, so it compiles for
+several seconds in every process. This one reads addresses and shapes from a table at run time. One
+compiled copy then serves every data set, and chains run as threads that never take the GIL.
+"""
+
+import hashlib
+import itertools
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import numba
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from numba import types
+from nutpie.compile_pymc import CompiledPyMCModel, address_as_void_pointer
+from pymc.pytensorf import compile, rewrite_pregrad
+from pytensor.graph import graph_replace
+from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
+
+from bayes_jmcm.arrays import Floats, Tensor
+
+_DOUBLES = types.CPointer(types.double)
+
+# nutpie takes 3 to mean a point that NUTS should reject, and 1 a failure of the same kind.
+_DENSITY = """
+def density(size, point, gradient, value, table_address):
+    table = numba.carray(table_address, {table_size}, np.int64)
+    try:
+        found, slope = evaluate(numba.carray(point, int(size)), {arrays})
+    except Exception:
+        return 1
+    value[0] = total = found.item()
+    for i in range(len(slope)):
+        gradient[i] = slope[i]
+        total += slope[i]
+    return 0 if np.isfinite(total) else 3
+"""
+_COPY = """
+def copy(size, expanded_size, point, expanded, table_address):
+    for i in range(size):
+        expanded[i] = point[i]
+    return 0
+"""
+
+
+class FlatModel:
+    """A PyMC model's graphs as functions of one vector that joins its value variables."""
+
+    def __init__(self, model: pm.Model, start: dict[str, Floats]) -> None:
+        if any(variable.name not in start for variable in model.value_vars):
+            start = model.initial_point() | start
+        values = [start[variable.name] for variable in model.value_vars]
+        self.model, self.vector = model, pt.dvector("point")
+        self.start = np.concatenate([np.ravel(value) for value in values]).astype(np.float64)
+        # Shared bounds leave the sizes out of the graph, so its compiled code serves any size.
+        bounds = [pytensor.shared(bound) for bound in np.cumsum([0, *map(np.size, values)])]
+        self._pieces = {}
+        for variable, value, (low, high) in zip(
+            model.value_vars, values, itertools.pairwise(bounds), strict=True
+        ):
+            piece = self.vector[low:high] if np.ndim(value) else self.vector[low]
+            piece = piece.reshape(value.shape) if np.ndim(value) > 1 else piece
+            self._pieces[variable] = variable.type.filter_variable(piece)
+
+    def variables(self, names: Sequence[str]) -> Callable[[Floats], list[Floats]]:
+        """A function from a point to the named variables' values."""
+        graphs = self.model.replace_rvs_by_values([self.model[name] for name in names])
+        return self._compile(graph_replace(graphs, self._pieces, strict=False))
+
+    def for_nutpie(self) -> CompiledPyMCModel:
+        """A model with the one variable ``point``, whose chains start within 1 of `start`."""
+        log_density = rewrite_pregrad(graph_replace(self.model.logp(), self._pieces, strict=False))
+        function = self._compile([log_density, pytensor.grad(log_density, self.vector)])
+        arrays = [
+            np.asarray(variable.get_value(borrow=True), order="C")
+            for variable in function.get_shared()
+        ]
+        size = len(self.start)
+        return CompiledPyMCModel(
+            dims={},
+            compiled_logp_func=_density_callback(function.vm.jit_fn, arrays),
+            compiled_expand_func=_copy_callback(),
+            initial_point_func=lambda seed: (
+                self.start + np.random.default_rng(seed).uniform(-1, 1, size)
+            ),
+            # The table holds bare addresses, so the model must keep their arrays alive.
+            shared_data=dict(enumerate(arrays)),
+            shared_var_keys={},
+            user_data=np.array(
+                [n for array in arrays for n in (array.ctypes.data, *array.shape)], np.int64
+            ),
+            n_expanded=size,
+            shape_info=(["point"], [slice(size)], [(size,)]),
+            logp_func=function,
+            expand_func=None,
+            _n_dim=size,
+            _shapes={"point": (size,)},
+            _coords={},
+        )
+
+    def _compile(self, outputs: list[Tensor]) -> Any:
+        return compile([self.vector], outputs, mode="NUMBA", on_unused_input="ignore")
+
+
+def _density_callback(evaluate: Any, arrays: list[np.ndarray]) -> Any:
+    views, position = [], 0
+    for array in arrays:
+        shape = "".join(f"table[{position + 1 + axis}], " for axis in range(array.ndim))
+        views.append(
+            f"numba.carray(as_pointer(table[{position}]), ({shape}), np.{array.dtype.type.__name__})"
+        )
+        position += 1 + array.ndim
+    source = _DENSITY.format(table_size=position, arrays=", ".join(views))
+    signature = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, types.voidptr)
+    return _callback(
+        source, "density", signature, CACHED_SRC_FUNCTIONS.get(evaluate.py_func), evaluate=evaluate
+    )
+
+
+@cache
+def _copy_callback() -> Any:
+    signature = types.int64(types.uint64, types.uint64, _DOUBLES, _DOUBLES, types.voidptr)
+    return _callback(_COPY, "copy", signature, "")
+
+
+def _callback(source: str, name: str, signature: Any, graph_key: str | None, **names: Any) -> Any:
+    """Compile into PyTensor's cache, unless the graph that is called can't be cached itself."""
+    key = None if graph_key is None else hashlib.sha256((graph_key + source).encode()).hexdigest()
+    scope = {"__name__": __name__, "numba": numba, "np": np, "as_pointer": address_as_void_pointer}
+    function = compile_numba_function_src(source, name, scope | names, cache_key=key)
+    return numba.cfunc(signature, cache=key is not None and pytensor.config.numba__cache)(function)

@@ -1,0 +1,210 @@
+"""A lorelogram's arrays: cumulative indicators of the response, and the two linear predictors.
+
+An ordinal response with C levels gives each visit C - 1 indicators, 1(Y > c); a binary one gives
+one. The parameter vector is the mean's coordinates, the association's, and for each indicator after
+the first its shift of the mean predictor.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_jmcm import limits
+from bayes_jmcm.arrays import Floats, Ints, ranges
+from bayes_jmcm.design.evaluation import Evaluator, level_numbers, text_as_numbers
+from bayes_jmcm.design.formula import parse_formula
+from bayes_jmcm.design.levels import level_name
+from bayes_jmcm.design.part import Part, term_maps
+from bayes_jmcm.design.study import Study
+from bayes_jmcm.errors import DataError, FormulaError, listing
+
+PART_NAMES = ("mean", "association")
+_MOST_LEVELS = 20
+_EVENTS = {"yes", "y", "true", "t", "present", "positive", "pos", "event", "success"}
+# Pairs of indicators that are worked on at once. It bounds the temporary arrays.
+_BLOCK_SIZE = 200_000
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some whole subjects' indicators, and the pairs of indicators from different visits.
+
+    Attributes
+    ----------
+    y, subject : shape (indicators,)
+    mean : shape (indicators, parameters of the mean and the shifts)
+    first, second : shape (pairs,)
+        The positions of each pair's earlier and later indicator.
+    association : shape (pairs, coordinates)
+    """
+
+    y: Floats
+    subject: Ints
+    mean: Floats
+    first: Ints
+    second: Ints
+    association: Floats
+
+
+@dataclass(frozen=True)
+class LorelogramDesign:
+    """
+    Attributes
+    ----------
+    levels : list of str
+        The response's levels, in order.
+    rank : int array, shape (visits,)
+        Each response's position among them.
+    """
+
+    study: Study
+    levels: list[str]
+    rank: Ints
+    mean: Part
+    association: Part
+
+    @classmethod
+    def build(cls, formula: str, data: Any, max_lag: float | None) -> "LorelogramDesign":
+        parsed = parse_formula(formula, PART_NAMES)
+        study = Study.prepare(parsed, data, max_lag)
+        levels, rank = _ordered_levels(study)
+        if len(levels) > 2 and not parsed.parts["mean"].intercept:
+            raise FormulaError(
+                "An ordinal response has cutpoints in place of the intercept, so the mean part can't drop it."
+            )
+        pairs = study.pairs
+        limits.check(
+            len(pairs) * (len(levels) - 1) ** 2,
+            limits.PAIRS,
+            "Too many pairs of cumulative indicators",
+            "Set max_lag, or merge levels.",
+        )
+        mean = Part.build("mean", parsed.parts["mean"], study.observed_rows, "", study.visits.time)
+        return cls(
+            study,
+            levels,
+            rank,
+            mean,
+            Part.build("association", parsed.parts["association"], pairs, "lag", pairs.lag),
+        )
+
+    @property
+    def parts(self) -> dict[str, Part]:
+        return {"beta": self.mean, "alpha": self.association}
+
+    @property
+    def cuts(self) -> int:
+        return len(self.levels) - 1
+
+    @property
+    def size(self) -> int:
+        return self.mean.size + self.association.size + self.cuts - 1
+
+    @property
+    def of_association(self) -> slice:
+        """Where the association's coordinates lie in the parameter vector."""
+        return slice(self.mean.size, self.mean.size + self.association.size)
+
+    @property
+    def of_mean(self) -> Ints:
+        """Where the mean's coordinates and the shifts lie in the parameter vector."""
+        return np.delete(np.arange(self.size), self.of_association)
+
+    @cached_property
+    def term_maps(self) -> dict[str, pd.DataFrame]:
+        """For ordinal data, link(P(Y > c)) = x'beta - cutpoint_c, so the cutpoints rise."""
+        maps = term_maps(self.parts, self.size)
+        if self.cuts > 1:
+            shifts = np.vstack([np.zeros(self.size), np.eye(self.size)[1 - self.cuts :]])
+            names = [
+                f"{low}|{high}" for low, high in zip(self.levels, self.levels[1:], strict=False)
+            ]
+            maps["cutpoints"] = pd.DataFrame(-maps["beta"].to_numpy()[0] - shifts, names)
+            maps["beta"] = maps["beta"].iloc[1:]
+        return maps
+
+    def blocks(self) -> Iterator[Block]:
+        visits, pairs = self.study.visits, self.study.pairs
+        work = (pairs.starts[:-1] * self.cuts**2 + visits.starts[:-1]) // _BLOCK_SIZE
+        bounds = np.append(np.flatnonzero(np.diff(work, prepend=-1)), len(work))
+        if len(bounds) == 2:
+            yield self.whole
+            return
+        for first, end in zip(bounds, bounds[1:], strict=False):
+            yield self._block(first, end)
+
+    @cached_property
+    def whole(self) -> Block:
+        """All the subjects as one block."""
+        return self._block(0, len(self.study.visits.subjects))
+
+    def _block(self, first: int, end: int) -> Block:
+        visits, pairs, cuts = self.study.visits, self.study.pairs, self.cuts
+        rows = slice(visits.starts[first], visits.starts[end])
+        widths, cut = pairs.widths[rows], np.arange(cuts)
+        visit = np.arange(len(widths))
+        earlier, later = ranges(visit - widths, widths), np.repeat(visit, widths)
+        shifts = np.tile(np.eye(cuts)[:, 1:], (len(visit), 1))
+        return Block(
+            (self.rank[rows, None] > cut).ravel().astype(float),
+            np.repeat(visits.subject[rows], cuts),
+            np.hstack([np.repeat(self.mean.basis[rows], cuts, axis=0), shifts]),
+            (earlier[:, None] * cuts + np.repeat(cut, cuts)).ravel(),
+            (later[:, None] * cuts + np.tile(cut, cuts)).ravel(),
+            np.repeat(
+                self.association.basis[pairs.starts[first] : pairs.starts[end]], cuts**2, axis=0
+            ),
+        )
+
+
+def _ordered_levels(study: Study) -> tuple[list[str], Ints]:
+    name, rows = study.formula.response.text, study.observed_rows
+    evaluator = Evaluator(study.formula.response)
+    value = evaluator(rows)
+    if not isinstance(value, pd.Categorical):
+        value = pd.Categorical(evaluator.numbers(rows))
+    elif not value.ordered:
+        value = _give_order(value.remove_unused_categories(), name, rows)
+    used = value.remove_unused_categories()
+    levels = [level_name(level) for level in used.categories]
+    if len(levels) < 2:
+        raise DataError(
+            f"Every response is {levels[0]}, so neither a probability nor an odds ratio can be estimated."
+        )
+    if len(levels) > _MOST_LEVELS:
+        raise DataError(
+            f"{name!r} has {len(levels):,} distinct values, and an ordinal response may have "
+            f"{_MOST_LEVELS}. For a continuous one, use JointModel or variogram."
+        )
+    unused = [level for level in value.categories if level not in used.categories]
+    if (
+        len(levels) > 2
+        and pd.api.types.is_float_dtype(used.categories)
+        and np.all(used.categories % 1 == 0)
+    ):
+        span = np.arange(
+            used.categories[0], min(used.categories[-1], used.categories[0] + _MOST_LEVELS)
+        )
+        unused = list(np.setdiff1d(span, used.categories))
+    if unused:
+        study.notes.append(
+            f"No response has the level {listing(map(level_name, unused))}, so it has no cutpoint."
+        )
+    return levels, used.codes.astype(np.int64)
+
+
+def _give_order(factor: pd.Categorical, name: str, rows: Any) -> pd.Categorical:
+    if np.mean(~np.isnan(level_numbers(factor))) > 0.5:
+        return pd.Categorical(text_as_numbers(factor, name, rows))
+    if len(factor.categories) > 2:
+        raise DataError(
+            f"{name!r} holds labels ({listing(map(repr, factor.categories))}), and text has no "
+            f"reliable order. Give it, as in C({name}, levels=['low', 'middle', 'high'])."
+        )
+    return factor.reorder_categories(
+        sorted(factor.categories, key=lambda level: str(level).lower() in _EVENTS)
+    )

@@ -1,0 +1,255 @@
+"""`Lorelogram`, the front door for binary and ordinal responses."""
+
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_jmcm.arrays import Floats, Seed
+from bayes_jmcm.design.levels import level_name
+from bayes_jmcm.errors import DataWarning, FormulaError, check_choice
+from bayes_jmcm.inference.mode import find_mode
+from bayes_jmcm.lorelogram import cells, regularised, smoothing
+from bayes_jmcm.lorelogram.design import LorelogramDesign
+from bayes_jmcm.lorelogram.empirical import empirical
+from bayes_jmcm.lorelogram.pairwise import Pairwise
+from bayes_jmcm.lorelogram.results import LorelogramFit, LorelogramPosterior, SmoothLorelogram
+from bayes_jmcm.priors.joint import JointPrior, Plausible, by_name
+from bayes_jmcm.priors.specs import Shrinkage
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+_PLAUSIBLE = {"beta": Plausible(0.0, 5.0, 5.0), "alpha": Plausible(0.0, 5.0, 2.5)}
+_SHIFT_SD = 10.0
+_LEARNED = Shrinkage()
+
+
+class Lorelogram:
+    """Regressions for the mean and the pairwise log odds ratio of a binary or ordinal series.
+
+    Parameters
+    ----------
+    formula : str
+        ``response | subject | time ~ mean | association``. The association has a row for each pair
+        of a subject's visits, and knows ``lag``, ``pair``, ``earlier()`` and ``later()``.
+    data : DataFrame
+    link : {"logit", "probit", "cloglog"}
+        The link of P(Y = 1), or for an ordinal response of P(Y > c).
+    max_lag : float, optional
+        Visits further apart than this are left unpaired.
+
+    Examples
+    --------
+    >>> lor = bj.Lorelogram("resp | id | age ~ age * smoke | 1", bj.datasets.load("ohio"))
+    >>> round(float(lor.fit().params["alpha"]["Intercept"]), 3)
+    2.04
+    """
+
+    def __init__(
+        self, formula: str, data: Any, *, link: str = "logit", max_lag: float | None = None
+    ) -> None:
+        check_choice("link", link, cells.LINKS)
+        self.formula, self.link = formula, link
+        self.design = LorelogramDesign.build(formula, data, max_lag)
+        self.study, self.parts, self.term_maps = (
+            self.design.study,
+            self.design.parts,
+            self.design.term_maps,
+        )
+
+    def empirical(
+        self,
+        correction: float = 0.5,
+        *,
+        by: str = "lag",
+        bins: int | Sequence[float] | None = None,
+        prob: float = 0.95,
+    ) -> pd.DataFrame:
+        """Crude log odds ratios, with intervals that allow for clustering by subject.
+
+        Parameters
+        ----------
+        correction : float
+            Added to each cell of each 2 x 2 table.
+        by : {"lag", "pair"}
+            One table for each lag, or for each pair of times. Neither adjusts for the mean part.
+        bins : int or list of float, optional
+            A number of bins of lag or time, or their edges. By default irregular values get 12.
+        """
+        return empirical(self.design, correction, by, bins, prob)
+
+    def fit(
+        self, shrinkage: float | str | Shrinkage = 0.0, *, working: str = "lorelogram"
+    ) -> LorelogramFit:
+        """Solve the paired estimating equations.
+
+        Parameters
+        ----------
+        shrinkage : float or "mse"
+            The strength of the penalty toward a constant log odds ratio, as in `Shrinkage`.
+            ``"mse"`` minimises the largest eigenvalue of the approximate mean squared error.
+        working : {"lorelogram", "independence"}
+            The working covariance of the mean's equation.
+        """
+        self._check_parametric()
+        check_choice("working", working, ("lorelogram", "independence"))
+        if isinstance(shrinkage, str):
+            check_choice("shrinkage", shrinkage, ["mse"])
+            return LorelogramFit(self, regularised.fit(self.design, self.link, shrinkage, working))
+        strength = (
+            shrinkage if isinstance(shrinkage, Shrinkage) else Shrinkage(shrinkage)
+        ).strength
+        if strength is None:
+            raise ValueError('fit needs a strength, or shrinkage="mse". sample() can learn one.')
+        return LorelogramFit(self, regularised.fit(self.design, self.link, strength, working))
+
+    def fit_smooth(
+        self,
+        df: float | Sequence[float] | str = 5,
+        *,
+        working: str = "lorelogram",
+        jackknife: str | None = None,
+        n_jobs: int | None = None,
+        progressbar: bool = True,
+    ) -> SmoothLorelogram:
+        """Fit smoothing splines by local scoring, with jackknife bands.
+
+        Each ``s(x)`` term of the association is smoothed. If there is none, ``s(lag)`` takes the
+        place of the terms in lag alone, and the others stay.
+
+        Parameters
+        ----------
+        df : float, list of float or "cv"
+            The trace of each smoother: 2 is a line. ``"cv"`` chooses it by leaving out subjects.
+        jackknife : {"exact", "one-step"}, optional
+            Each subject is left out by a full refit, or by one scoring step from the estimate,
+            which understates an influential subject. By default it is exact unless that is slow.
+        """
+        check_choice("working", working, ("lorelogram", "independence"))
+        check_choice("jackknife", jackknife or "exact", ("one-step", "exact"))
+        if isinstance(df, str):
+            check_choice("df", df, ["cv"])
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            model = Lorelogram(
+                smoothing.smooth_formula(self.study.formula), self.study.frame, **self.options
+            )
+        model.study.notes[:] = self.study.notes
+        solution = smoothing.fit(
+            model.design, self.link, df, working, jackknife, n_jobs, progressbar
+        )
+        return SmoothLorelogram(model, solution)
+
+    def sample(
+        self,
+        shrinkage: Shrinkage | float | None = _LEARNED,
+        draws: int = 1000,
+        *,
+        priors: Any = None,
+        tune: int = 400,
+        chains: int = 4,
+        cores: int | None = None,
+        random_seed: Seed = None,
+        progressbar: bool = True,
+        **pymc_options: Any,
+    ) -> LorelogramPosterior:
+        """Sample a quasi-posterior by NUTS.
+
+        Margins and odds ratios don't define a likelihood. In its place stands the pairwise
+        likelihood, widened until its curvature is the sandwich information. The intervals are
+        calibrated in large samples, but there is no LOO and no predictive distribution.
+
+        Parameters
+        ----------
+        shrinkage : Shrinkage, float or None
+            The prior on the association. None gives the weak default prior.
+        priors : dict, optional
+            Priors for ``"beta"`` and ``"alpha"``, as in `JointModel`. One for ``"alpha"`` takes the
+            place of `shrinkage`. The other arguments are as in `JointModel.sample`.
+        """
+        from bayes_jmcm.inference.nuts import sample_nuts
+
+        specs = self._prior_specs(shrinkage, priors)
+        pymc_options.setdefault("target_accept", 0.9)
+        settings = {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
+        model, start, prior = self._build_pymc(specs)
+        idata = sample_nuts(
+            model,
+            start,
+            random_seed=random_seed,
+            progressbar=progressbar,
+            **settings,
+            **pymc_options,
+        )
+        coordinates = idata["posterior"]["coordinates"].to_numpy().reshape(-1, self.design.size)
+        return LorelogramPosterior(
+            self, idata, coordinates @ prior.to_coordinates.T, specs
+        ).announced()
+
+    @property
+    def pymc_model(self) -> "pm.Model":
+        """The PyMC model that `sample` uses by default, built anew."""
+        return self._build_pymc(self._prior_specs(_LEARNED, None))[0]
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The keyword arguments that would build this model again."""
+        return {"link": self.link, "max_lag": self.study.pairs.max_lag}
+
+    @property
+    def event(self) -> str:
+        """The probability that the mean part models."""
+        response, levels = self.study.formula.response.text, self.design.levels
+        return f"P({response} = {levels[1]})" if len(levels) == 2 else f"P({response} > c)"
+
+    @property
+    def description(self) -> str:
+        levels = self.design.levels
+        kind = (
+            f"binary, the event is {levels[1]}"
+            if len(levels) == 2
+            else f"ordinal, {' < '.join(map(level_name, levels))}"
+        )
+        return f"{kind}; {self.link} link{self.study.pairs.band_description}"
+
+    def __repr__(self) -> str:
+        return f"<Lorelogram {self.formula!r}: {self.description}; {self.study}>"
+
+    def _check_parametric(self) -> None:
+        if self.design.association.roughness():
+            raise FormulaError(
+                "s() terms are fitted by fit_smooth. Use ns() for a regression spline."
+            )
+
+    def _prior_specs(self, shrinkage: Shrinkage | float | None, priors: Any) -> dict[str, Any]:
+        if shrinkage is None:
+            return by_name(priors, ["beta", "alpha"])
+        alpha = shrinkage if isinstance(shrinkage, Shrinkage) else Shrinkage(shrinkage)
+        return {"alpha": alpha} | by_name(priors, ["beta", "alpha"])
+
+    def _prior(self, specs: dict[str, Any]) -> JointPrior:
+        shifts = self.design.cuts - 1
+        on_shifts = JointPrior(np.eye(shifts), np.zeros(shifts), np.full(shifts, _SHIFT_SD**-2))
+        return JointPrior.resolve(specs, self.parts, _PLAUSIBLE).followed_by(on_shifts)
+
+    def _build_pymc(
+        self, specs: dict[str, Any]
+    ) -> tuple["pm.Model", dict[str, Floats], JointPrior]:
+        from bayes_jmcm.pymc_models.lorelogram import build
+
+        self._check_parametric()
+        spread = np.full(self.design.size, 4 / (self.design.cuts * np.sqrt(len(self.study.pairs))))
+        pairwise, prior = (
+            Pairwise.adjusted(self.design, self.link, self._prior({}), spread),
+            self._prior(specs),
+        )
+        mode = find_mode(
+            lambda x: pairwise.value_and_gradient(self.link, x),
+            prior,
+            pairwise.centre,
+            spread,
+            jacobian=True,
+        )
+        return *build(pairwise, self.link, self.term_maps, mode), prior

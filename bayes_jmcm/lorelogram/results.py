@@ -1,0 +1,212 @@
+"""Fitted lorelograms."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayes_jmcm.arrays import Floats
+from bayes_jmcm.design import reference
+from bayes_jmcm.design.levels import bin_values, rounding_error
+from bayes_jmcm.lorelogram.equations import Equations, Solution
+from bayes_jmcm.results.base import Result
+from bayes_jmcm.results.posterior import Sampled
+from bayes_jmcm.results.uncertainty import NormalApproximation
+
+if TYPE_CHECKING:
+    from bayes_jmcm.lorelogram.model import Lorelogram
+
+
+class LorelogramResult(Result):
+    """``params`` has ``"beta"``, ``"alpha"``, and for an ordinal response ``"cutpoints"``."""
+
+    model: "Lorelogram"
+
+    def curve(
+        self,
+        lags: ArrayLike | None = None,
+        *,
+        start: float | None = None,
+        at: Mapping[str, Any] | None = None,
+        prob: float = 0.95,
+    ) -> pd.DataFrame:
+        """The log odds ratio by lag: ``estimate``, ``sd``, and a pointwise band ``lower`` to ``upper``.
+
+        Parameters
+        ----------
+        lags : list of float, optional
+            By default the lags in the data, or a grid over them if they are irregular.
+        start : float, optional
+            The time of the earlier visit, where that matters. By default the first time.
+        at : dict, optional
+            Values of the association's covariates. By default a factor's first level, or a median.
+        """
+        lags = self._lags(lags)
+        return self.uncertainty.summarise(self._log_odds_ratios(lags, start, at), prob).set_axis(
+            pd.Index(lags, name="lag")
+        )
+
+    def surface(
+        self,
+        times: ArrayLike | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        prob: float = 0.95,
+    ) -> pd.DataFrame:
+        """The log odds ratio for each pair of `times`, by default those in the data or bins of them."""
+        study = self.model.study
+        grid = (
+            bin_values(study.visits.time, None)[1]
+            if times is None
+            else np.unique(np.asarray(times, float))
+        )
+        earlier, later = (grid[index] for index in np.triu_indices(len(grid), 1))
+        modelled = later - earlier <= study.pairs.lag.max() + rounding_error(grid)
+        earlier, later = earlier[modelled], later[modelled]
+        table = self.uncertainty.summarise(
+            self._log_odds_ratios(later - earlier, earlier, at), prob
+        )
+        return table.set_axis(
+            pd.MultiIndex.from_arrays([earlier, later], names=["earlier", "later"])
+        )
+
+    @property
+    def headings(self) -> dict[str, str]:
+        return {
+            "beta": f"Mean: {self.model.link} of {self.model.event}",
+            "alpha": "Association: log odds ratio",
+            "cutpoints": "Cutpoints, subtracted from the mean predictor",
+        }
+
+    def _by_group(self, column: pd.Series) -> dict[str, Any]:
+        return {"beta": pd.Series(name="beta", dtype=float)} | super()._by_group(column)
+
+    def _lags(self, lags: ArrayLike | None) -> Floats:
+        if lags is None:
+            seen = np.unique(self.model.study.pairs.rounded_lag)
+            return seen if len(seen) <= 200 else np.linspace(seen[0], seen[-1], 50)
+        values = np.array(lags, dtype=float, ndmin=1)
+        if values.ndim != 1 or len(values) == 0 or not np.all(np.isfinite(values) & (values >= 0)):
+            raise ValueError(f"lags must be numbers, 0 or more: {lags!r}")
+        return values
+
+    def _log_odds_ratios(self, lags: Floats, start: Any, at: Mapping[str, Any] | None) -> Floats:
+        """Shape (points, lags). Past `max_lag` the model has none, so they are 0."""
+        design, study = self.model.design, self.model.study
+        earlier = np.broadcast_to(
+            study.visits.time.min() if start is None else start, lags.shape
+        ).astype(float)
+        modelled = lags <= (study.pairs.max_lag or np.inf) + rounding_error(study.visits.time)
+        basis = np.zeros((len(lags), design.association.size))
+        if modelled.any():
+            pairs = reference.typical_pairs(
+                study, earlier[modelled], (earlier + lags)[modelled], at or {}
+            )
+            basis[modelled] = design.association.basis_at(pairs, pairs.lag)
+        return self.uncertainty.points[:, design.of_association] @ basis.T
+
+
+class _Solved(LorelogramResult):
+    def __init__(self, model: "Lorelogram", solution: Solution) -> None:
+        self.model, self.solution = model, solution
+        self.uncertainty = NormalApproximation(solution.parameters, solution.root)
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        return super().summary(prob).rename(columns={"sd": "stderr"})
+
+    def stderr(self) -> dict[str, Any]:
+        """Standard errors that allow for clustering by subject, shaped like `params`."""
+        return self._by_group(self.summary()["stderr"])
+
+    @property
+    def notes(self) -> list[str]:
+        return super().notes + self.solution.notes
+
+
+class LorelogramFit(_Solved):
+    """The root of the paired estimating equations, with sandwich errors."""
+
+    @property
+    def shrinkage(self) -> float:
+        """The strength of the penalty."""
+        return self.solution.tuning[0]
+
+    @property
+    def mse_table(self) -> pd.DataFrame:
+        """After ``shrinkage="mse"``, the largest eigenvalue of the approximate MSE by strength."""
+        return pd.DataFrame(self.solution.tuning_table, columns=["strength", "max_eigenvalue"])
+
+    @property
+    def title(self) -> str:
+        return "Lorelogram: paired estimating equations, with sandwich errors"
+
+    @property
+    def facts(self) -> dict[str, str]:
+        chosen = ", chosen by MSE" * bool(len(self.mse_table))
+        return super().facts | {"Shrinkage": f"strength {self.shrinkage:.4g}{chosen}"}
+
+
+class SmoothLorelogram(_Solved):
+    """Smoothing splines by local scoring, with jackknife errors."""
+
+    @property
+    def df(self) -> float | list[float]:
+        """The degrees of freedom of the smooth, or a list for several."""
+        return self.solution.tuning if len(self.solution.tuning) > 1 else self.solution.tuning[0]
+
+    @property
+    def cv_table(self) -> pd.DataFrame:
+        """After ``df="cv"``, the pairwise deviance of left-out subjects by df."""
+        return pd.DataFrame(self.solution.tuning_table, columns=["df", "deviance"])
+
+    def partial_residuals(self) -> pd.DataFrame:
+        """For each pair, its ``lag``, and its fitted value plus its standardised product of residuals."""
+        design, values = self.model.design, []
+        shares = Equations(design, self.model.link).shares(self.solution.parameters)
+        for block, _, share in zip(design.blocks(), shares, shares, strict=True):
+            inverse_variance = np.sum(share.left * share.slope, axis=1) / np.sum(
+                share.slope**2, axis=1
+            )
+            fitted = block.association @ self.solution.parameters[design.of_association]
+            values.append(fitted + share.residual * np.sqrt(inverse_variance))
+        return pd.DataFrame(
+            {
+                "lag": np.repeat(design.study.pairs.lag, design.cuts**2),
+                "value": np.concatenate(values),
+            }
+        )
+
+    @property
+    def title(self) -> str:
+        return "Lorelogram: smoothing splines, with jackknife errors"
+
+    @property
+    def facts(self) -> dict[str, str]:
+        chosen = ", chosen by leaving out subjects" * bool(len(self.cv_table))
+        return super().facts | {
+            "Smoothness": f"df {', '.join(f'{df:g}' for df in self.solution.tuning)}{chosen}"
+        }
+
+
+class LorelogramPosterior(Sampled, LorelogramResult):
+    """A quasi-posterior, from the adjusted pairwise likelihood. See `Lorelogram.sample`."""
+
+    def prob_exceeds(
+        self,
+        lag: float,
+        threshold: float = 0.0,
+        *,
+        start: float | None = None,
+        at: Mapping[str, Any] | None = None,
+    ) -> float:
+        """The probability that the log odds ratio at a lag is above a threshold.
+
+        At a long lag, a high probability marks a lasting trait, and a low one a passing state.
+        """
+        return float(np.mean(self._log_odds_ratios(self._lags([lag]), start, at) > threshold))
+
+    @property
+    def title(self) -> str:
+        return "Lorelogram: posterior from the adjusted pairwise likelihood"

@@ -1,0 +1,21 @@
+"""Matplotlib plots. Each takes the axes to draw on, or makes them, and returns them."""
+
+from bayes_jmcm.plots.association import lorelogram, lorelogram_surface
+from bayes_jmcm.plots.checks import chains, mahalanobis_qq, residual_qq, variogram_check
+from bayes_jmcm.plots.fitted import correlation_map, correlations, curves, regressogram
+from bayes_jmcm.plots.subjects import forecast, profiles
+
+__all__ = [
+    "chains",
+    "correlation_map",
+    "correlations",
+    "curves",
+    "forecast",
+    "lorelogram",
+    "lorelogram_surface",
+    "mahalanobis_qq",
+    "profiles",
+    "regressogram",
+    "residual_qq",
+    "variogram_check",
+]

@@ -1,0 +1,118 @@
+"""Plots of a lorelogram."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from bayes_jmcm.errors import DataError, check_choice
+from bayes_jmcm.plots import style
+
+_MOST_RESIDUALS = 3_000
+
+
+def lorelogram(
+    result: Any,
+    *,
+    sample: str | None = "lag",
+    compare: Any = None,
+    at: Mapping[str, Any] | None = None,
+    prob: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """The fitted log odds ratio by lag with its band, or a `Lorelogram`'s crude values alone.
+
+    Parameters
+    ----------
+    sample : {"lag", "pair", "residuals"} or None
+        What lies under the curve: crude log odds ratios by lag or by pair of times, or the partial
+        residuals of a smooth fit.
+    compare : result, optional
+        Another fit, drawn dashed, such as the one without shrinkage.
+    """
+    ax, model = style.panels(ax), getattr(result, "model", result)
+    ax.axhline(0, color=style.FAINT, linewidth=0.8)
+    if sample is not None:
+        check_choice(
+            "sample",
+            sample,
+            ("lag", "pair", "residuals")[: 2 + hasattr(result, "partial_residuals")],
+        )
+        _draw_residuals(ax, result) if sample == "residuals" else _draw_crude(
+            ax, model, sample, prob
+        )
+    if result is not model:
+        curve = _fine_curve(result, at, prob)
+        style.band(ax, curve.index, curve, "fitted")
+    if compare is not None:
+        curve = _fine_curve(compare, at, prob)
+        ax.plot(curve["estimate"], "--", color=style.ACCENT, label="comparison")
+        ax.plot(curve[["lower", "upper"]], ":", color=style.ACCENT, linewidth=1)
+    style.label(ax, "lag", "log odds ratio")
+    style.legend(ax)
+    return ax
+
+
+def lorelogram_surface(
+    result: Any, *, at: Mapping[str, Any] | None = None, ax: Axes | None = None
+) -> Axes:
+    """The log odds ratio for each pair of times. If it depends on lag alone, diagonals are even."""
+    ax, half = style.panels(ax), result.surface(at=at)["estimate"]
+    times = np.union1d(*(half.index.get_level_values(level) for level in (0, 1)))
+    upper = half.unstack().reindex(index=times, columns=times)
+    mesh = ax.pcolormesh(times, times, upper.fillna(upper.T), shading="nearest", cmap="viridis")
+    ax.figure.colorbar(mesh, ax=ax, label="log odds ratio")
+    ax.set_aspect("equal")
+    style.label(ax, *[result.model.study.formula.time.text] * 2)
+    return ax
+
+
+def _fine_curve(result: Any, at: Mapping[str, Any] | None, prob: float) -> Any:
+    seen = result.curve(at=at, prob=prob)
+    try:
+        return result.curve(
+            np.unique(np.linspace(seen.index[0], seen.index[-1], 101)), at=at, prob=prob
+        )
+    except DataError:  # a factor of lag has no value between its levels
+        return seen
+
+
+def _draw_crude(ax: Axes, model: Any, by: str, prob: float) -> None:
+    table = model.empirical(by=by, prob=prob)
+    x = table.index.to_numpy()
+    if by == "pair":
+        earlier, later = (table.index.get_level_values(level).to_numpy() for level in (0, 1))
+        # Pairs at one lag stand side by side, in order of time.
+        gap, lag = (
+            np.diff(np.union1d(earlier, later)).min(initial=np.ptp(later) or 1),
+            later - earlier,
+        )
+        room = np.maximum(later.max() - earlier.min() - lag, 0)
+        x = lag + 0.6 * gap * (earlier - earlier.min() - room / 2) / max(room.max(), gap)
+    ax.vlines(
+        x, table["lower"], table["upper"], color=style.FAINT, linewidth=0.6 if by == "pair" else 1
+    )
+    ax.scatter(
+        x,
+        table["estimate"],
+        s=8 if by == "pair" else 18,
+        color=style.SAMPLE,
+        label=f"crude, by {by}",
+        zorder=3,
+    )
+
+
+def _draw_residuals(ax: Axes, result: Any) -> None:
+    table = result.partial_residuals()
+    table = table.iloc[:: -(-len(table) // _MOST_RESIDUALS)]
+    spacing = np.diff(np.unique(table["lag"].round(9))).min(initial=table["lag"].max())
+    jitter = np.random.default_rng(0).uniform(-0.3, 0.3, len(table)) * spacing
+    ax.scatter(
+        table["lag"] + jitter,
+        table["value"],
+        s=3,
+        color=style.FAINT,
+        alpha=0.5,
+        label="partial residuals",
+    )

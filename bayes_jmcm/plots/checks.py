@@ -1,0 +1,121 @@
+"""Plots that check a model against its data, and a sampler against itself."""
+
+from itertools import chain, cycle
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy.special import chdtri, stdtrit
+
+from bayes_jmcm.arrays import Floats, Seed
+from bayes_jmcm.correlogram import half_squared_differences
+from bayes_jmcm.plots import style
+
+_MOST_POINTS = 2_000
+_NAMED_OUTLIERS = 3
+
+
+def residual_qq(result: Any, *, ax: Axes | None = None) -> Axes:
+    """Whitened residuals against the quantiles of the fitted family."""
+    ax, values = style.panels(ax), np.sort(result.residuals("whitened").dropna())
+    _quantiles(ax, stdtrit(result.nu, _positions(len(values))), values)
+    style.label(ax, "normal quantile" if np.isinf(result.nu) else "t quantile", "whitened residual")
+    return ax
+
+
+def mahalanobis_qq(result: Any, *, ax: Axes | None = None) -> Axes:
+    """Subjects' Mahalanobis distances against their quantiles, with the furthest named.
+
+    Subjects have different numbers of visits, so each distance is put on the scale of a
+    chi-squared with the median number, by its tail probability.
+    """
+    ax, table = style.panels(ax), result.subject_weights()
+    df, order = table["responses"].median(), np.argsort(-table["p_value"].to_numpy())
+    expected = chdtri(df, 1 - _positions(len(table)))
+    values = chdtri(df, np.maximum(table["p_value"].to_numpy()[order], 1e-300))
+    _quantiles(ax, expected, values)
+    names = result.model.study.visits.subject_names
+    for i, x, y in zip(
+        order[-_NAMED_OUTLIERS:],
+        expected[-_NAMED_OUTLIERS:],
+        values[-_NAMED_OUTLIERS:],
+        strict=True,
+    ):
+        if table["p_value"].iloc[i] < 0.05 / len(table):
+            ax.annotate(
+                style.plain(names[i]),
+                (x, y),
+                (-5, 0),
+                textcoords="offset points",
+                ha="right",
+                va="center",
+                fontsize="small",
+            )
+    style.label(ax, f"chi-squared quantile, {df:g} df", "squared distance on that scale")
+    return ax
+
+
+def variogram_check(
+    result: Any,
+    *,
+    n: int = 200,
+    bins: int | None = None,
+    random_seed: Seed = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The residuals' variogram, inside the 50% and 95% ranges of `n` simulated data sets."""
+    ax, model = style.panels(ax), result.model
+    study, rng = model.study, np.random.default_rng(random_seed)
+    observed = model.design.response - model.process.mean(result.uncertainty.centre)
+    simulated = (
+        model.process.draw(rng, point, np.exp(-point[-1])) - model.process.mean(point)
+        for point in result.uncertainty.random(rng, n)
+    )
+    lags, values, _ = half_squared_differences(study, chain([observed], simulated), bins)
+    for share, alpha in ((0.95, 0.15), (0.5, 0.3)):
+        low, high = np.quantile(values[1:], [0.5 - share / 2, 0.5 + share / 2], axis=0)
+        ax.fill_between(
+            lags,
+            low,
+            high,
+            color=style.FITTED,
+            alpha=alpha,
+            linewidth=0,
+            label=f"{share:.0%} of simulations",
+        )
+    ax.plot(lags, values[0], "o-", color=style.SAMPLE, markersize=4, label="data")
+    ax.set_ylim(bottom=0)
+    style.label(ax, "lag", "variogram")
+    style.legend(ax)
+    return ax
+
+
+def chains(posterior: Any, *, axes: Any = None) -> Any:
+    """The chains of the parameter with the smallest effective sample size, and their histograms."""
+    axes = style.panels(axes, 2)
+    name, term = posterior.diagnostics.table["ess_bulk"].fillna(0).idxmin()
+    draws = posterior.idata["posterior"][name]
+    draws = draws.sel({f"{name}_term": term}) if term else draws
+    title = f"{name}[{term}]" if term else name
+    values = draws.to_numpy()
+    if name.endswith("_strength"):
+        title, values = f"log {title}", np.log(values)
+    edges = np.histogram_bin_edges(values, 30)
+    for own, colour in zip(values, cycle(style.GROUP_COLOURS)):
+        axes[0].plot(own, linewidth=0.4, alpha=0.7, color=colour)
+        axes[1].hist(own, edges, histtype="step", color=colour)
+    style.label(axes[0], "draw", title)
+    style.label(axes[1], title, "draws in each chain")
+    return axes
+
+
+def _positions(count: int) -> Floats:
+    return (np.arange(count) + 0.5) / count
+
+
+def _quantiles(ax: Axes, expected: Floats, values: Floats) -> None:
+    """The middle of a long series is thinned, and its tails are kept whole."""
+    rank = np.arange(len(values))
+    shown = (rank % -(-len(rank) // _MOST_POINTS) == 0) | (np.minimum(rank, rank[::-1]) < 200)
+    ax.scatter(expected[shown], values[shown], s=8, color=style.SAMPLE)
+    ax.axline((expected.mean(), expected.mean()), slope=1, color=style.FITTED, linewidth=1)

@@ -1,0 +1,27 @@
+"""The PyMC model behind `Lorelogram.sample`."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+
+from bayes_jmcm.arrays import Floats
+from bayes_jmcm.inference.mode import Mode
+from bayes_jmcm.lorelogram.pairwise import Pairwise
+from bayes_jmcm.pymc_models.coefficients import add_coordinates, add_terms
+
+
+def build(
+    pairwise: Pairwise, link: str, maps: dict[str, pd.DataFrame], mode: Mode
+) -> tuple[pm.Model, dict[str, Floats]]:
+    """The model, and the value of its value variables at the mode."""
+    shared = Pairwise(
+        *(pytensor.shared(np.array(array, order="C")) for array in vars(pairwise).values())
+    )
+    with pm.Model(model=None) as model:
+        coordinates, start = add_coordinates(mode.prior, mode)
+        add_terms(maps, coordinates)
+        # Margins and odds ratios don't define a joint distribution, so there is none to observe.
+        pm.Potential("pairwise_likelihood", shared.log_likelihood(link, coordinates, pt))
+    return model, start

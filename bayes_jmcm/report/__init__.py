@@ -1,0 +1,36 @@
+"""Results as HTML: a summary for notebooks, and a self-contained page."""
+
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+
+import jinja2
+
+from bayes_jmcm.files import check_writable, replacing
+from bayes_jmcm.results.base import Result
+
+
+def render_summary(result: Result) -> str:
+    return _templates().get_template("summary.html").render(result=result)
+
+
+def write_report(result: Result, path: Path) -> None:
+    from bayes_jmcm.report.sections import reading_guide, sections
+
+    check_writable(path.expanduser().resolve())
+    page = _templates().get_template("page.html")
+    text = page.render(
+        result=result,
+        guide=reading_guide(result),
+        sections=sections(result),
+        version=version("bayes-jmcm"),
+    )
+    with replacing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    # Autoescaping is what keeps a user's column names and labels as text.
+    loader = jinja2.PackageLoader(__name__)
+    return jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
