@@ -104,7 +104,8 @@ def _fetch(download: _Download) -> Path:
         # pooch would download over it, and the file may be the user's own.
         if pooch.file_hash(str(path)) != download.sha256:
             raise DataError(
-                f"{path} is not the published file: its checksum differs. Move it away to download it again."
+                f"{path} is not the published file: its checksum differs. Move it away to "
+                "download it again."
             )
         return path
     try:

@@ -8,13 +8,13 @@ from bayes_jmcm.covariance.base import checked_cholesky, diagonal
 
 
 def entropy_loss(truth: ArrayLike, estimate: ArrayLike) -> float:
-    """tr(T^-1 E) - log det(T^-1 E) - m, for a true covariance or correlation T and its estimate E."""
+    """tr(T^-1 E) - log det(T^-1 E) - m, for a true matrix T and its estimate E."""
     ratio = _relative_factor(truth, estimate)
     return float(np.sum(ratio**2) - 2 * np.log(diagonal(ratio)).sum() - len(ratio))
 
 
 def quadratic_loss(truth: ArrayLike, estimate: ArrayLike) -> float:
-    """tr((T^-1 E - I)^2), for a true covariance or correlation T and its estimate E."""
+    """tr((T^-1 E - I)^2), for a true matrix T and its estimate E."""
     ratio = _relative_factor(truth, estimate)
     return float(np.sum((ratio @ ratio.T - np.eye(len(ratio))) ** 2))
 

@@ -135,9 +135,10 @@ class JointModel:
         from bayes_jmcm.results.posterior import Posterior
 
         pymc_options.setdefault("target_accept", 0.9 if self._prior.learned else 0.85)
-        settings = {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
+        settings: dict[str, Any] = {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
         idata = sample_nuts(
-            *self._pymc,
+            self._pymc[0],
+            self._pymc[1],
             random_seed=random_seed,
             progressbar=progressbar,
             **settings,
@@ -190,7 +191,7 @@ class JointModel:
     def estimate(
         self, method: str, weights: Floats | None = None, near: Floats | None = None
     ) -> point.Estimate:
-        """The bare optimum by ``"mle"``, ``"reml"`` or ``"map"``, with each subject counted `weights` times."""
+        """The bare optimum by one of `Fit`'s methods, counting each subject `weights` times."""
         total = self.engine.total(weights)
         start = self.start if near is None else replace(self.start, coordinates=near)
         if method == "reml":

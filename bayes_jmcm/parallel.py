@@ -33,7 +33,7 @@ def run_tasks[Value](
     n_jobs: int | None,
     progressbar: bool,
 ) -> Outcomes[Value]:
-    """Call `function` on each task. A numerical failure is counted and warned of, and stops nothing.
+    """Call `function` on each task. A numerical failure is counted, and stops nothing.
 
     A task whose fit did not converge says so by raising `ConvergenceWarning`.
     With `n_jobs` None, ``joblib.parallel_config`` decides, which is how Dask takes over.
@@ -53,7 +53,8 @@ def run_tasks[Value](
     if outcomes.failures:
         first = next(iter(outcomes.failures.values()))
         warn(
-            f"{label}: {len(outcomes.failures)} of {len(tasks)} failed and are left out. The first: {first}",
+            f"{label}: {len(outcomes.failures)} of {len(tasks)} failed and are left out. The "
+            f"first: {first}",
             ConvergenceWarning,
         )
     return outcomes

@@ -48,7 +48,7 @@ def simulate(
     Examples
     --------
     >>> truth = {"beta": [10, 2], "lambda": [0], "gamma": [0.8]}
-    >>> bj.simulate("y | id | week ~ week", truth, subjects=50, times=[0, 2, 6], random_seed=1).shape
+    >>> bj.simulate("y | id | week ~ week", truth, subjects=50, times=[0, 2, 6]).shape
     (150, 3)
     """
     check_choice("link", link, ("identity", "log"))

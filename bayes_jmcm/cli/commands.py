@@ -24,7 +24,8 @@ def fit(arguments: Namespace) -> None:
         arguments.sandwich and method == "nuts"
     ):
         raise ValueError(
-            f"{'--sandwich' if method == 'nuts' else '--shrink'} does not go with --method {method}."
+            f"{'--sandwich' if method == 'nuts' else '--shrink'} does not go with --method "
+            f"{method}."
         )
     data, options = _joint_inputs(arguments)
     flat = ["beta", "lambda", "gamma"] + ["nu"] * (options["family"] == "t")

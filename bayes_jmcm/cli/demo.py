@@ -8,18 +8,21 @@ import numpy as np
 
 import bayes_jmcm as bj
 
-_FORMULA = "protein | Cow | Time ~ ns(Time, knots=[2, 4, 10]) + Diet | Time | I(1 / lag)"
+_FORMULA = (
+    "protein | Cow | Time ~ ns(Time, knots=[2, 4, 10]) + Diet | ns(Time, 3) | ns(log(lag), 3)"
+)
 
 
 def demo(arguments: Namespace) -> None:
     _say(
-        "Does diet change the protein in cows' milk? 79 cows on three diets were sampled weekly for "
+        "Does diet change the protein in cows' milk? 79 cows on three diets were sampled weekly "
+        "for "
         "up to 19 weeks after calving (Diggle, Liang and Zeger 1994). The mean is a spline in time "
-        "plus diet, the log variance is linear in time, and the partial autocorrelations fade as "
-        "1 / lag."
+        "plus diet. The log variance is a spline in time, and the angles that set the correlations "
+        "are a spline in lag."
     )
     milk = bj.datasets.load("milk")
-    posterior = bj.JointModel(_FORMULA, milk, covariance="pac").sample(random_seed=1)
+    posterior = bj.JointModel(_FORMULA, milk).sample(random_seed=1)
     print(posterior, end="\n\n")
 
     print("Protein (%) against the barley diet, with 95% intervals")
@@ -32,10 +35,12 @@ def demo(arguments: Namespace) -> None:
     largest = contrasts.loc[name]
     _say(
         f"The largest difference is {name}: {largest['estimate']:.2f} percentage points "
-        f"({largest['lower']:.2f} to {largest['upper']:.2f}). The sd between cows is {sd[0]:.2f} in "
+        f"({largest['lower']:.2f} to {largest['upper']:.2f}). The sd between cows is {sd[0]:.2f} "
+        "in "
         f"week {covariance.index[0]:g} and {sd[-1]:.2f} in week {covariance.index[-1]:g}. A cow's "
-        f"samples have correlation {correlation.iloc[1]:.2f} a week apart, {correlation.iloc[4]:.2f} "
-        f"at four weeks and {correlation.iloc[12]:.2f} at twelve, and the intervals allow for that."
+        f"first sample has correlation {correlation.iloc[1]:.2f} with the next week's, "
+        f"{correlation.iloc[4]:.2f} after four weeks and {correlation.iloc[12]:.2f} after twelve, "
+        "and the intervals allow for that."
     )
     _say(
         "The sampler's diagnostics show "

@@ -20,7 +20,7 @@ _LOG_BLOCK = 128
 
 
 def _split(digits: str) -> tuple[float, float, float]:
-    """Three floats that sum to a constant. The first two have so few bits that k times each is exact."""
+    """Three floats that sum to a constant, two so short that k times each is exact."""
     exact = Fraction(digits)
     high = Fraction(round(exact * 2**32), 2**32)
     middle = Fraction(round((exact - high) * 2**65), 2**65)

@@ -5,8 +5,8 @@ models the marginal variances.
 
 No matrix is inverted. Let f be visit j's standardised residual given the visits back to k + 1, and
 b visit k's given the visits up to j - 1. Their correlation is tanh(a_jk), so conditioning each on
-the other is a hyperbolic rotation: f, b = cosh(a) f - sinh(a) b, cosh(a) b - sinh(a) f. This lattice
-whitens the subject, and log det R = -2 sum log cosh(a_jk).
+the other is a hyperbolic rotation: f, b = cosh(a) f - sinh(a) b, cosh(a) b - sinh(a) f. This
+lattice whitens the subject, and log det R = -2 sum log cosh(a_jk).
 """
 
 from dataclasses import dataclass

@@ -92,7 +92,8 @@ def read_typed(
             factor = pd.Categorical(frame[name], codes, ordered=bool(np.all(np.diff(codes) == 1)))
             frame[name] = factor.rename_categories([mapping[code] for code in codes])
             remarks.note(
-                f"The codes of {name!r} were replaced by their labels (labels=False, or --no-labels, keeps them)."
+                f"The codes of {name!r} were replaced by their labels (labels=False, or "
+                "--no-labels, keeps them)."
             )
     return frame
 
@@ -141,7 +142,8 @@ def _choose(
     if not tables:
         raise DataError(f"{path.name} holds no table.")
     raise DataError(
-        f"{path.name} holds the tables {listing(map(repr, tables), 12)}. Choose one with sheet (--sheet)."
+        f"{path.name} holds the tables {listing(map(repr, tables), 12)}. Choose one with sheet "
+        "(--sheet)."
     )
 
 
@@ -215,7 +217,8 @@ def _read_with_readstat(
     _check_size(path, declared.number_rows or 0, declared.number_columns)
     if declared.missing_ranges:
         remarks.note(
-            f"The file declares missing-value codes for {listing(map(repr, declared.missing_ranges))}."
+            "The file declares missing-value codes for "
+            f"{listing(map(repr, declared.missing_ranges))}."
         )
     frame, metadata = read(str(path), dates_as_pandas_datetime=True, encoding=encoding)
     return frame, metadata.variable_value_labels

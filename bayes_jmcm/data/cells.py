@@ -21,7 +21,8 @@ _GROUPING_SPACES = " \u00a0\u202f\u2009'’"
 
 def _number_pattern(point: str, thousands: str) -> str:
     whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{thousands}{_GROUPING_SPACES}][0-9]{{3}})+)"
-    return rf"[-+−]?(?:(?:{whole}(?:[{point}][0-9]*)?|[{point}][0-9]+)(?:[eE][-+]?[0-9]+)?|(?i:inf|infinity))"
+    digits = rf"(?:{whole}(?:[{point}][0-9]*)?|[{point}][0-9]+)(?:[eE][-+]?[0-9]+)?"
+    return rf"[-+−]?(?:{digits}|(?i:inf|infinity))"
 
 
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
@@ -136,7 +137,8 @@ def _numbers(
     )
     if (fit[mark] & text.str.contains(",")).any():
         remarks.note(
-            f"In {name!r}, the comma was read as {'a decimal mark' if mark == ',' else 'a thousands separator'}."
+            f"In {name!r}, the comma was read as "
+            f"{'a decimal mark' if mark == ',' else 'a thousands separator'}."
         )
     if not (fit[mark] | text.isna()).all():
         return plain.where(fit[mark], text)
@@ -154,7 +156,8 @@ def _decimal_mark(name: str, text: pd.Series, fit: pd.DataFrame, marks_in_file: 
     if len(own) == 2:
         point, comma = (text[fit[mark] & ~fit.all(axis=1)].iloc[0] for mark in ".,")
         raise DataError(
-            f"{name!r} mixes decimal points and commas, as in {point!r} and {comma!r}. Use one of them."
+            f"{name!r} mixes decimal points and commas, as in {point!r} and {comma!r}. Use one "
+            "of them."
         )
     if own:
         return own.pop()

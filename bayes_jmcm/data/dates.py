@@ -52,12 +52,14 @@ def _is_day_first(name: str, text: pd.Series, dayfirst: bool | None) -> bool:
     if not possible:
         order = "one order of day and month" if dayfirst is None else f"dayfirst={dayfirst}"
         raise DataError(
-            f"The dates in {name!r} don't all fit {order}: see {text[(first > 12) | (second > 12)].iloc[0]!r}."
+            f"The dates in {name!r} don't all fit {order}: see "
+            f"{text[(first > 12) | (second > 12)].iloc[0]!r}."
         )
     # Nobody writes the month first with dots.
     if len(possible) == 2 and (first != second).any() and not text.str.match(r"\d+\.").all():
         raise DataError(
-            f"In {name!r}, {text[first != second].iloc[0]!r} could have the day or the month first. "
+            f"In {name!r}, {text[first != second].iloc[0]!r} could have the day or the month "
+            "first. "
             "Say which: dayfirst=True or False (--dayfirst or --monthfirst)."
         )
     return max(possible)

@@ -160,7 +160,8 @@ def _check_widths(
         )
     if too_short.any():
         remarks.caution(
-            f"Some lines stop short ({listing(body.index[too_short])}). Their last columns are missing."
+            f"Some lines stop short ({listing(body.index[too_short])}). Their last columns are "
+            "missing."
         )
 
 

@@ -86,7 +86,8 @@ def read_table(
     if names is not None:
         if len(names) != frame.shape[1]:
             raise DataError(
-                f"{path.name} has {counted(frame.shape[1], 'column')}, but there are {len(names)} names."
+                f"{path.name} has {counted(frame.shape[1], 'column')}, but there are "
+                f"{len(names)} names."
             )
         frame = frame.set_axis(list(names), axis=1)
     if kind not in binary.TYPED:

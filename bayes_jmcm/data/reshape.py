@@ -69,7 +69,8 @@ def to_long(
     for name in (time, *measures):
         if name in fixed or (name == time and time in measures):
             raise DataError(
-                f"The long table would have two columns {name!r}. Choose other names for the time and the value."
+                f"The long table would have two columns {name!r}. Choose other names for the "
+                "time and the value."
             )
     long = fixed.loc[fixed.index.repeat(len(schedule))].reset_index(drop=True)
     long[time] = np.tile(schedule, len(frame)).astype(float if np.any(np.mod(schedule, 1)) else int)
@@ -80,7 +81,8 @@ def to_long(
         ]
         long[name] = pd.concat(visits, ignore_index=True).array.take(by_subject)
         notes.append(
-            f"The columns {listing(by_time.values(), 3)} became {name!r} at {time} = {listing((f'{t:g}' for t in by_time), 3)}."
+            f"The columns {listing(by_time.values(), 3)} became {name!r} at {time} = "
+            f"{listing((f'{t:g}' for t in by_time), 3)}."
         )
     long.attrs = {"notes": notes}
     return long
@@ -139,11 +141,13 @@ def _measures(
         }
         if not families:
             raise DataError(
-                "No column names differ only in a number. List the repeated measurements, and give their times."
+                "No column names differ only in a number. List the repeated measurements, and "
+                "give their times."
             )
         if not chosen:
             raise DataError(
-                f"No set of columns has the stem {wanted!r}. {suggestion(str(wanted), list(families))}"
+                f"No set of columns has the stem {wanted!r}. "
+                f"{suggestion(str(wanted), list(families))}"
             )
         if columns is None and len(families) > 1:
             chosen, value = families, None
@@ -162,12 +166,14 @@ def _by_time(names: list[str], times: Sequence[float] | None) -> dict[float, str
         matches = [_NUMBERED.fullmatch(name.strip()) for name in names]
         if None in matches:
             raise DataError(
-                f"The name {names[matches.index(None)]!r} holds no time. Give one for each column with times (--times)."
+                f"The name {names[matches.index(None)]!r} holds no time. Give one for each "
+                "column with times (--times)."
             )
         times = [float(match["time"]) for match in matches if match]
     if len(set(times)) != len(names) or len(times) != len(names) or not names:
         raise DataError(
-            f"The columns {listing(names)} need one distinct time each, not {listing(times)}. Give them with times (--times)."
+            f"The columns {listing(names)} need one distinct time each, not {listing(times)}. "
+            "Give them with times (--times)."
         )
     return dict(zip(times, names, strict=True))
 
@@ -189,7 +195,9 @@ def _with_ids(
     keys = pd.concat([find_column(fixed, name) for name in names], axis=1).dropna()
     if id is not None and keys.duplicated().any():
         raise DataError(
-            f"Two rows have the id {':'.join(map(str, keys[keys.duplicated()].iloc[0]))}. If ids restart "
-            f"in each group, name both columns, as in group:{names[0]} or id=['group', {names[0]!r}]."
+            f"Two rows have the id {':'.join(map(str, keys[keys.duplicated()].iloc[0]))}. If ids "
+            "restart "
+            f"in each group, name both columns, as in group:{names[0]} or id=['group', "
+            f"{names[0]!r}]."
         )
     return fixed

@@ -19,7 +19,7 @@ PART_NAMES = ("mean", "variance", "dependence")
 
 @dataclass(frozen=True)
 class JointDesign:
-    """The mean has a row for each response, the variance for each visit, the dependence for each pair."""
+    """The mean has a row for each response, the variance each visit, the dependence each pair."""
 
     study: Study
     degrees: tuple[int, ...]

@@ -43,7 +43,7 @@ class Powers:
         powers = [self.variable + f"^{k}" * (k > 1) for k in range(1, self.degree + 1)]
         return ["Intercept"] * self.intercept + powers
 
-    def columns(self, x: Floats) -> Floats:
+    def columns(self, x: Floats) -> np.ndarray:
         """With no intercept, x times each polynomial spans the powers and no constant."""
         if not self.names:
             return np.empty((len(x), 0))
@@ -137,7 +137,7 @@ class Part:
 
     @property
     def variance_weights(self) -> Floats:
-        """The predictor's variance over the rows is the sum of these times its squared coordinates."""
+        """Weights on the squared coordinates that sum to the predictor's variance over the rows."""
         # Where the terms can't make a constant, the first coordinate varies over the rows too.
         weights = 1 - self.constant**2
         return weights * (weights > 1e-9)
@@ -188,7 +188,7 @@ def spans(parts: dict[str, Part]) -> dict[str, slice]:
 
 
 def term_maps(parts: dict[str, Part], size: int | None = None) -> dict[str, pd.DataFrame]:
-    """For each part, the matrix from the joined vector to its coefficients, with a row for each term."""
+    """For each part, the matrix from the joined vector to its coefficients, by term."""
     identity = np.eye(size or sum(part.size for part in parts.values()))
     return {
         name: pd.DataFrame(parts[name].to_terms @ identity[span], parts[name].terms)

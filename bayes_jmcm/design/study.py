@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_jmcm.arrays import Bools, Floats, Ints
-from bayes_jmcm.data.reshape import wide_hint
 from bayes_jmcm.data.frames import as_frame, find_column
+from bayes_jmcm.data.reshape import wide_hint
 from bayes_jmcm.design.columns import Table
 from bayes_jmcm.design.evaluation import Evaluator, level_numbers
 from bayes_jmcm.design.formula import Formula

@@ -112,7 +112,8 @@ def _density_callback(evaluate: Any, arrays: list[np.ndarray]) -> Any:
     for array in arrays:
         shape = "".join(f"table[{position + 1 + axis}], " for axis in range(array.ndim))
         views.append(
-            f"numba.carray(as_pointer(table[{position}]), ({shape}), np.{array.dtype.type.__name__})"
+            f"numba.carray(as_pointer(table[{position}]), ({shape}), "
+            f"np.{array.dtype.type.__name__})"
         )
         position += 1 + array.ndim
     source = _DENSITY.format(table_size=position, arrays=", ".join(views))

@@ -63,14 +63,16 @@ class Diagnostics:
             )
         if self.r_hat > _HIGHEST_R_HAT:
             problems.append(
-                f"The chains disagree (R-hat is {self.r_hat:.3f} for {self._name(self.table['r_hat'].idxmax())}, "
+                f"The chains disagree (R-hat is {self.r_hat:.3f} for "
+                f"{self._name(self.table['r_hat'].idxmax())}, "
                 f"and should be under {_HIGHEST_R_HAT}). Try more draws and tuning; if it stays, "
                 "the posterior may have several modes, so simplify the model."
             )
         smallest = self.table[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0)
         if smallest.min() < _ESS_PER_CHAIN * self.chains:
             problems.append(
-                f"The effective sample size is only {smallest.min():.0f} for {self._name(smallest.idxmin())}, "
+                f"The effective sample size is only {smallest.min():.0f} for "
+                f"{self._name(smallest.idxmin())}, "
                 "so means and intervals are noisy. Take more draws."
             )
         return problems

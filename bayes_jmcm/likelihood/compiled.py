@@ -99,7 +99,7 @@ def _run(
     log_link: bool,
     with_gradient: bool,
 ) -> tuple[Floats, ...]:
-    """Run the kernel, on several threads if there is enough to do. Their number changes no digit."""
+    """Run the kernel, on threads if there is enough to do. Their number changes no digit."""
     function = compile_likelihood(kernel)
     settings = (np.array(coordinates, dtype=np.float64), float(inverse_nu), log_link, with_gradient)
     threads = len(packed.chunks) // _CHUNKS_FOR_A_THREAD

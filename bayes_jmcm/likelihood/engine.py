@@ -37,4 +37,4 @@ class Engine(ABC):
     def log_density(
         self, response: Tensor, coordinates: Tensor, inverse_nu: Tensor, is_data: bool
     ) -> Tensor:
-        """Each subject's log density as a graph. `is_data` promises that `response` is the design's."""
+        """The log densities as a graph. `is_data` says that `response` is the design's."""

@@ -104,7 +104,7 @@ def fill_constants(inverse_nu: float, constants: Floats) -> None:
 
 @piece
 def radial_terms(distance: float, size: int, inverse_nu: float) -> tuple[float, float, float]:
-    """The log density's term in the distance, the subject's weight, and the term's slope in log nu."""
+    """The log density's term in the distance, the weight, and the term's slope in log nu."""
     if inverse_nu == 0:
         return -0.5 * distance, 1.0, 0.0
     weight = (1 + inverse_nu * size) / (1 + inverse_nu * distance)

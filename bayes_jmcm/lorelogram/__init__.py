@@ -1,1 +1,1 @@
-"""The lorelogram (Heagerty and Zeger 1998): pairwise log odds ratios of binary or ordinal series."""
+"""The lorelogram (Heagerty and Zeger 1998): log odds ratios of binary or ordinal series."""

@@ -8,6 +8,7 @@ the first its shift of the mean predictor.
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -74,7 +75,8 @@ class LorelogramDesign:
         levels, rank = _ordered_levels(study)
         if len(levels) > 2 and not parsed.parts["mean"].intercept:
             raise FormulaError(
-                "An ordinal response has cutpoints in place of the intercept, so the mean part can't drop it."
+                "An ordinal response has cutpoints in place of the intercept, so the mean part "
+                "can't drop it."
             )
         pairs = study.pairs
         limits.check(
@@ -134,7 +136,7 @@ class LorelogramDesign:
         if len(bounds) == 2:
             yield self.whole
             return
-        for first, end in zip(bounds, bounds[1:], strict=False):
+        for first, end in pairwise(bounds):
             yield self._block(first, end)
 
     @cached_property
@@ -173,7 +175,8 @@ def _ordered_levels(study: Study) -> tuple[list[str], Ints]:
     levels = [level_name(level) for level in used.categories]
     if len(levels) < 2:
         raise DataError(
-            f"Every response is {levels[0]}, so neither a probability nor an odds ratio can be estimated."
+            f"Every response is {levels[0]}, so neither a probability nor an odds ratio can be "
+            "estimated."
         )
     if len(levels) > _MOST_LEVELS:
         raise DataError(

@@ -28,6 +28,10 @@ _MOST_STEPS = 300
 _ENDLESS = 20.0
 # The shares of the implied covariances to try in the working covariance.
 _WORKING_SHARES = (1.0, 0.5, 0.25, 0.1, 0.0)
+_NO_CONVERGENCE = (
+    "The estimating equations did not converge, as happens when some pairs have nearly empty "
+    "cells. Use shrinkage (fit(shrinkage='mse'), or sample()), fewer terms, or max_lag."
+)
 
 
 @dataclass(frozen=True)
@@ -74,7 +78,7 @@ class Equations:
     weights: Floats | None = None
 
     def shares(self, parameters: Floats, cross: bool = False) -> Iterator[Share]:
-        """With `cross`, the second equation's D includes the derivative in the mean's parameters."""
+        """With `cross`, the second equation's D has the mean's parameters too."""
         of_mean, of_association = (
             self.design.of_mean,
             np.arange(self.design.size)[self.design.of_association],
@@ -196,7 +200,8 @@ class Equations:
             lags = np.unique(self.design.study.pairs.rounded_lag[endless])
             kind = "discordant" if log_odds_ratio[endless][0] > 0 else "concordant"
             raise ZeroCellError(
-                f"The log odds ratio has no finite estimate at lag {listing(map(level_name, lags))}: "
+                "The log odds ratio has no finite estimate at lag "
+                f"{listing(map(level_name, lags))}: "
                 f"a cell of {kind} pairs is empty there. Use shrinkage (fit(shrinkage='mse'), or "
                 "sample()), fewer terms, or max_lag."
             )
@@ -219,7 +224,8 @@ def independence_fit(design: LorelogramDesign, link: str) -> Floats:
     certain = np.minimum(p, q).reshape(-1, cuts).min(axis=1) < 1e-8
     raise DataError(
         "The mean part predicts the response perfectly (separation) in "
-        f"{design.study.observed_rows.where(certain)}, so its coefficients have no finite estimate. "
+        f"{design.study.observed_rows.where(certain)}, so its coefficients have no finite "
+        "estimate. "
         "Drop or merge the terms that single those rows out, or use sample(), whose priors keep "
         "them finite."
     )
@@ -236,10 +242,8 @@ def solve_paired(
     try:
         rough, _ = equations.solve(independence_fit(design, link), penalty, tolerance=1e-2)
     except LinAlgError:
-        rough = None
-    for share in (
-        (_WORKING_SHARES if working == "lorelogram" else (0.0,)) if rough is not None else ()
-    ):
+        raise ZeroCellError(_NO_CONVERGENCE) from None
+    for share in _WORKING_SHARES if working == "lorelogram" else (0.0,):
         equations = replace(equations, working=share)
         try:
             parameters, matrix = equations.solve(rough, penalty)
@@ -254,7 +258,4 @@ def solve_paired(
             )
             warn(notes[0], DataWarning)
         return equations, parameters, matrix, notes
-    raise ZeroCellError(
-        "The estimating equations did not converge, as happens when some pairs have nearly empty "
-        "cells. Use shrinkage (fit(shrinkage='mse'), or sample()), fewer terms, or max_lag."
-    )
+    raise ZeroCellError(_NO_CONVERGENCE)

@@ -173,7 +173,7 @@ class Lorelogram:
 
         specs = self._prior_specs(shrinkage, priors)
         pymc_options.setdefault("target_accept", 0.9)
-        settings = {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
+        settings: dict[str, Any] = {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
         model, start, prior = self._build_pymc(specs)
         idata = sample_nuts(
             model,

@@ -56,7 +56,8 @@ class Pairwise:
         )
         if mode.maximum.failure:
             raise DataError(
-                f"The pairwise likelihood has no clear maximum: {mode.maximum.failure}. Use fewer terms."
+                f"The pairwise likelihood has no clear maximum: {mode.maximum.failure}. Use "
+                "fewer terms."
             )
         by_first, by_second, by_association, by_own = plain._slopes(link, mode.parameters)
         pair_scores = (
@@ -97,7 +98,7 @@ class Pairwise:
         return self.log_likelihood(link, parameters), gradient @ self.pull
 
     def _slopes(self, link: str, parameters: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """The derivatives of a pair's log probability in its three predictors, and of an indicator's own."""
+        """Of a pair's log probability in its three predictors, and an indicator's in its own."""
         predictor, association = self.mean @ parameters, self.association @ parameters
         (p, q), i, j, sign = cells.margins(link, predictor), self.first, self.second, 2 * self.y - 1
         own, slope = np.where(self.y > 0, p, q), sign * cells.margin_slope(link, predictor)

@@ -47,7 +47,8 @@ def _choose_strength(
         lowest = _SMALL_STRENGTH
         equations, parameters, _, _ = _solve(design, link, lowest, working)
         notes = [
-            f"With an empty cell the plain fit does not exist, so the MSE is judged from a fit at strength {lowest:g}."
+            "With an empty cell the plain fit does not exist, so the MSE is judged from a fit "
+            f"at strength {lowest:g}."
         ]
     scores, bread = equations.scores_and_bread(parameters)
     unit, own = (

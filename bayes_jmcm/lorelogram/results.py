@@ -32,7 +32,7 @@ class LorelogramResult(Result):
         at: Mapping[str, Any] | None = None,
         prob: float = 0.95,
     ) -> pd.DataFrame:
-        """The log odds ratio by lag: ``estimate``, ``sd``, and a pointwise band ``lower`` to ``upper``.
+        """The log odds ratio by lag: ``estimate``, ``sd``, and pointwise ``lower`` and ``upper``.
 
         Parameters
         ----------
@@ -55,7 +55,7 @@ class LorelogramResult(Result):
         at: Mapping[str, Any] | None = None,
         prob: float = 0.95,
     ) -> pd.DataFrame:
-        """The log odds ratio for each pair of `times`, by default those in the data or bins of them."""
+        """The log odds ratio for each pair of `times`, by default the data's, or their bins."""
         study = self.model.study
         grid = (
             bin_values(study.visits.time, None)[1]
@@ -162,7 +162,7 @@ class SmoothLorelogram(_Solved):
         return pd.DataFrame(self.solution.tuning_table, columns=["df", "deviance"])
 
     def partial_residuals(self) -> pd.DataFrame:
-        """For each pair, its ``lag``, and its fitted value plus its standardised product of residuals."""
+        """Each pair's ``lag``, and its fitted value plus its standardised residual product."""
         design, values = self.model.design, []
         shares = Equations(design, self.model.link).shares(self.solution.parameters)
         for block, _, share in zip(design.blocks(), shares, shares, strict=True):

@@ -61,7 +61,8 @@ def fit(
     wanted = np.array(df, dtype=float, ndmin=1)
     if len(wanted) not in (1, len(most)) or not np.all(wanted >= 2):
         raise ValueError(
-            f"df must be 2 (a line) or more, once or for each of the {len(most)} smooth terms: {df!r}"
+            f"df must be 2 (a line) or more, once or for each of the {len(most)} smooth terms: "
+            f"{df!r}"
         )
     dfs = np.minimum(wanted, most).tolist()
     equations, parameters, penalty, notes = solve_paired(
@@ -69,7 +70,8 @@ def fit(
     )
     if np.any(wanted > most):
         notes.append(
-            f"df was lowered to {', '.join(f'{x:g}' for x in dfs)}: a spline has no more than it has distinct values."
+            f"df was lowered to {', '.join(f'{x:g}' for x in dfs)}: a spline has no more than it "
+            "has distinct values."
         )
     left_out, count = (
         _one_step_without(equations, parameters, penalty),

@@ -183,7 +183,8 @@ def _part_prior(name: str, spec: Any, part: Part, plausible: Plausible) -> Joint
         return _by_term(name, spec, part, plausible)
     if spec != "flat":
         raise ValueError(
-            f'The prior for {name} must be "flat", a bj.Prior, a bj.Shrinkage or a dict by term: {spec!r}'
+            f'The prior for {name} must be "flat", a bj.Prior, a bj.Shrinkage or a dict by term: '
+            f"{spec!r}"
         )
     return JointPrior.flat(part.size)
 

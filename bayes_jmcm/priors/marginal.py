@@ -11,7 +11,7 @@ from bayes_jmcm.priors.specs import Prior
 
 
 class Density(NamedTuple):
-    """At an unconstrained point: the values, the log prior and the log Jacobian, with their slopes."""
+    """The values, log prior and log Jacobian at an unconstrained point, each with its slope."""
 
     value: Floats
     value_slope: Floats
@@ -35,7 +35,7 @@ class Marginal(Protocol):
 
 @dataclass(frozen=True)
 class DefaultNu:
-    """Gamma(2, 0.1), after Juárez and Steel (2010). Written out, so that a point fit needs no PyMC."""
+    """Gamma(2, 0.1), after Juárez and Steel (2010). Written out, so a point fit needs no PyMC."""
 
     shape = 2.0
     rate = 0.1

@@ -72,6 +72,6 @@ def _draw_under_numba(op: LawRV, node: Any) -> tuple[Any, None]:
         seed = rng.integers(0, 2**62)
         with numba.objmode(value="float64[:]"):
             value = seeded(seed, parameters)
-        return value
+        return value  # noqa: RET504 (numba takes the result from a named variable)
 
     return draw, None

@@ -36,7 +36,10 @@ def reading_guide(result: Result) -> str:
             "trusted if R-hat is under 1.01, the effective sample sizes (ESS) are in the hundreds "
             "or more, and there are no divergences."
         )
-    return "Each estimate stands beside its standard error, a 95% interval, and the p-value for its being zero."
+    return (
+        "Each estimate stands beside its standard error, a 95% interval, and the p-value for "
+        "its being zero."
+    )
 
 
 def sections(result: Any) -> list[Section]:
@@ -44,7 +47,10 @@ def sections(result: Any) -> list[Section]:
         _joint_pictures(result) if isinstance(result, JointResult) else _lorelogram_pictures(result)
     )
     if isinstance(result, Sampled):
-        text = "These are the chains of the parameter that mixed worst. They should overlap, with no drift."
+        text = (
+            "These are the chains of the parameter that mixed worst. They should overlap, with "
+            "no drift."
+        )
         pictures.append(("Sampling", text, [(plots.chains, 2)]))
     return [_draw(result, *picture) for picture in pictures]
 
@@ -57,7 +63,8 @@ def _joint_pictures(result: JointResult) -> list[_Picture]:
         ("The data", "Each line is one subject's responses over time.", [(plots.profiles, 1)]),
         (
             "Fitted curves",
-            "The three regressions, with 95% pointwise bands, for a subject with each factor at its "
+            "The three regressions, with 95% pointwise bands, for a subject with each factor at "
+            "its "
             "first level and each other covariate at its median.",
             [(plots.curves, 3)],
         ),
@@ -77,13 +84,15 @@ def _joint_pictures(result: JointResult) -> list[_Picture]:
         ),
         (
             "Correlations",
-            "On the left, fitted and sample correlations agree if the points follow the line. On the "
+            "On the left, fitted and sample correlations agree if the points follow the line. "
+            "On the "
             "right are the fitted correlations of the subject with the most visits.",
             [(plots.correlations, 1), (plots.correlation_map, 1)],
         ),
         (
             "Residuals",
-            "Single responses (left) and whole subjects (right) should follow the line. Points that "
+            "Single responses (left) and whole subjects (right) should follow the line. Points "
+            "that "
             "bend away at the ends mean heavier tails than the family allows.",
             [(plots.residual_qq, 1), (plots.mahalanobis_qq, 1)],
         ),

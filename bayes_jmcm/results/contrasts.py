@@ -39,7 +39,8 @@ def contrast(
     base = levels[0] if reference_level is None else level_name(reference_level)
     if base not in levels or len(levels) < 2:
         raise DataError(
-            f"A contrast needs the level {base!r} of {factor!r} and one more. Its levels are {listing(levels, 12)}."
+            f"A contrast needs the level {base!r} of {factor!r} and one more. Its levels are "
+            f"{listing(levels, 12)}."
         )
     compared = (
         list(combinations(levels, 2))

@@ -114,7 +114,7 @@ class Fit(JointResult):
         return hypotheses.wald_test(self._with_errors(kind), terms, parameter)
 
     def lr_test(self, other: "Fit") -> hypotheses.TestResult:
-        """The likelihood-ratio test between this fit and one that it contains or is contained in."""
+        """The likelihood-ratio test of this fit against a larger or smaller nested one."""
         return hypotheses.likelihood_ratio_test(self, other)
 
     def bootstrap(
@@ -125,7 +125,7 @@ class Fit(JointResult):
         n_jobs: int | None = None,
         progressbar: bool = True,
     ) -> "Bootstrap":
-        """Refit on `n` resamples of the subjects. The result has the same methods, with its bands."""
+        """Refit on `n` resamples of the subjects. Every band of the result comes from them."""
         from bayes_jmcm.results.bootstrap import Bootstrap
 
         return Bootstrap.run(self, n, random_seed, n_jobs, progressbar)

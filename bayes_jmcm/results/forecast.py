@@ -103,7 +103,8 @@ def _uncertainty(result: "JointResult", parameter_uncertainty: bool) -> Uncertai
         return NormalApproximation(centre, np.zeros((len(centre), 0)))
     if np.isnan(result.uncertainty.points).any():
         raise ValueError(
-            "A fit that did not converge has no uncertainty to use. Pass parameter_uncertainty=False."
+            "A fit that did not converge has no uncertainty to use. Pass "
+            "parameter_uncertainty=False."
         )
     return result.uncertainty
 
@@ -130,7 +131,7 @@ def _condition(
 
 
 def _summarise(predictive: _Predictive, uncertainty: Uncertainty, prob: float) -> Floats:
-    """A posterior's predictive is a mixture over its draws. A fit's is one t, widened for its error."""
+    """A posterior predicts by a mixture over its draws, and a fit by one widened t."""
     mean, error = uncertainty.estimate_and_sd(predictive.location)
     count = len(uncertainty.typical)
     scale, df = predictive.scale[:count], predictive.df[:count]

@@ -75,7 +75,7 @@ def likelihood_ratio_test(one: "Fit", other: "Fit") -> TestResult:
 
 
 def refuse_incomparable(results: Sequence[Any]) -> None:
-    """Likelihoods compare only on the same responses, and restricted ones only with the same mean."""
+    """Likelihoods need the same responses, and restricted ones the same mean too."""
     first = results[0].model
     for result in results[1:]:
         model = result.model
@@ -94,7 +94,8 @@ def refuse_incomparable(results: Sequence[Any]) -> None:
             sorted(m.terms) != sorted(means[0].terms) or not _contains(m, means[0]) for m in means
         ):
             raise ValueError(
-                "REML fits compare only with REML fits that have the same mean part. Use reml=False."
+                "REML fits compare only with REML fits that have the same mean part. Use "
+                "reml=False."
             )
 
 

@@ -74,7 +74,7 @@ class JointResult(Result):
         return subjects.residuals(self, kind)
 
     def subject_weights(self) -> pd.DataFrame:
-        """Each subject's ``responses``, squared Mahalanobis ``distance``, ``p_value`` and ``weight``.
+        """Each subject's squared Mahalanobis ``distance``, its ``p_value``, and ``weight``.
 
         The t family gives an outlying subject a weight well below 1; the normal gives all 1.
         """

@@ -46,9 +46,9 @@ def compare(
     -------
     DataFrame
         For a criterion: ``loglik``, ``n_parameters``, ``aic``, ``bic`` and ``difference`` from the
-        best. Otherwise ``elpd`` (higher is better), its ``se``, the ``difference`` from the best with
-        its ``difference_se``, and the number of ``unreliable`` subjects: those with a high Pareto k
-        or a failed refit.
+        best. Otherwise ``elpd`` (higher is better), its ``se``, the ``difference`` from the best
+        with its ``difference_se``, and the number of ``unreliable`` subjects: those with a high
+        Pareto k or a failed refit.
     """
     if (
         not isinstance(results, Mapping)

@@ -55,8 +55,8 @@ def select_degrees(
     Returns
     -------
     DataFrame
-        ``p``, ``d``, ``q``, ``loglik``, ``bic``, ``jmcm_loglik`` and ``jmcm_bic``, best first. A fit
-        that failed comes last, with NaN. ``attrs["n_failed"]`` counts those.
+        ``p``, ``d``, ``q``, ``loglik``, ``bic``, ``jmcm_loglik`` and ``jmcm_bic``, best first. A
+        fit that failed comes last, with NaN. ``attrs["n_failed"]`` counts those.
     """
     check_choice("search", search, ("exhaustive", "profile"))
     if "priors" in model_options:

@@ -58,7 +58,8 @@ def decode_value(saved: Any, covariance: Any = None) -> Any:
         return _RECORDS[kind](**content)
     if covariance is None:
         raise DataError(
-            f"This model has its own parametrization. Pass it again: bj.load(path, covariance={content}())."
+            "This model has its own parametrization. Pass it again: bj.load(path, "
+            f"covariance={content}())."
         )
     return covariance
 
