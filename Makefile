@@ -3,13 +3,16 @@
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint
+.PHONY: demo test examples lint
 
 demo: .venv/runtime.stamp
 	$(BIN)/bayes-jmcm demo --report demo-report.html
 
 test: .venv/dev.stamp
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+examples: .venv/dev.stamp
+	$(BIN)/pytest --numprocesses 2 -m examples tests/examples
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .
