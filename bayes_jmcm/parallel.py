@@ -40,7 +40,8 @@ def run_tasks[Value](
     """
     batches = np.array_split(np.arange(len(tasks)), max(min(len(tasks), _MOST_BATCHES), 1))
     jobs = (
-        joblib.delayed(_run_batch)(function, {int(i): tasks[i] for i in batch}) for batch in batches
+        joblib.delayed(_run_batch)(function, {i: tasks[i] for i in batch.tolist()})
+        for batch in batches
     )
     outcomes: Outcomes[Value] = Outcomes({}, {})
     with tqdm(

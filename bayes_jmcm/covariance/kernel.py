@@ -64,7 +64,7 @@ def compile_colouring(kernel: Kernel) -> Any:
     expand, colour, scales_rows = kernel.expand, kernel.colour, kernel.scales_rows
 
     def colour_subjects(noise: Floats, sd: Floats, a: Floats, starts: Ints, widths: Ints) -> Floats:
-        coloured, first_pair = np.empty(noise.shape), 0
+        coloured, first_pair = np.empty(noise.shape), np.int64(0)
         for i in range(len(starts) - 1):
             rows = slice(starts[i], starts[i + 1])
             size, count = starts[i + 1] - starts[i], widths[rows].sum()

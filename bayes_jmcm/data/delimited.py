@@ -47,7 +47,9 @@ def read_grid(path: Path, separator: str | None, encoding: str | None, remarks: 
     separator = separator or (declared[1] if declared else _detect_separator(sample))
     if len(separator) != 1 or separator in '"\r\n':
         raise DataError(f"The separator must be one character: {separator!r}")
-    widest, blocks, line_numbers, lengths = 0, [], [], []
+    widest, blocks = 0, []
+    line_numbers: list[int] = []
+    lengths: list[int] = []
     reader = _reader(lines(), separator)
     try:
         for batch in batched(((reader.line_num, row) for row in reader if row), 100_000):

@@ -68,7 +68,7 @@ def _locate_header(sample: pd.DataFrame, header: bool | None) -> tuple[int | Non
     is_text = ~numeric & ~missing
     is_full = filled.sum(axis=1) > np.median(filled[len(sample) // 2 :].sum(axis=1)) / 2
     tail = is_full & (
-        np.arange(len(sample)) >= min(len(sample) // 2, np.argmax(numeric.any(axis=1)))
+        np.arange(len(sample)) >= min(len(sample) // 2, int(numeric.any(axis=1).argmax()))
     )
     columns = numeric[tail].sum(axis=0) > is_text[tail].sum(axis=0)
     is_data = (numeric[:, columns].sum(axis=1) > is_text[:, columns].sum(axis=1)) & (

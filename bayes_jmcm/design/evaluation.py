@@ -189,7 +189,7 @@ class Evaluator:
     def _s(self, node: ast.Call, scope: Scope, x: Any) -> Floats:
         """A natural spline with a knot at each distinct value, as a smoothing spline has."""
         x = self._vector(x, scope)
-        distinct = [] if node in self._learned else np.unique(snap(x, rounding_error(x)))
+        distinct: Any = [] if node in self._learned else np.unique(snap(x, rounding_error(x)))
         chosen = np.linspace(0, len(distinct) - 1, min(len(distinct), _MOST_SMOOTHING_KNOTS))
         return self._spline(
             node, x, None, np.take(distinct, chosen.round().astype(int))[1:-1], natural=True

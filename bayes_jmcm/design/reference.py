@@ -117,7 +117,7 @@ def factor_grid(
         )
         columns.setdefault(name, centre[np.zeros(count, dtype=int)])
 
-    share = np.ones(count)
+    share: Floats = np.ones(count)
     for name in averaged if weights == "proportional" else ():
         if name not in fixed:
             share *= (

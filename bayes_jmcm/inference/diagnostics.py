@@ -40,7 +40,7 @@ class Diagnostics:
                 "r_hat": array_stats.rhat(draws, **axes) if len(draws) > 1 else np.nan,
             }
         divergences = int(sample_stats["diverging"].sum()) if "diverging" in sample_stats else 0
-        return cls(pd.DataFrame(columns, index), *draws.shape[:2], divergences)
+        return cls(pd.DataFrame(columns, index), draws.shape[0], draws.shape[1], divergences)
 
     @property
     def r_hat(self) -> float:

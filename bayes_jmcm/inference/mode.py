@@ -103,10 +103,8 @@ def _log_posterior(
             value[indices] = density.value
         total, gradient = likelihood(prior.to_coordinates @ value)
         pull = precision * (value - prior.mean)
-        total, gradient = (
-            total - pull @ (value - prior.mean) / 2,
-            gradient @ prior.to_coordinates - pull,
-        )
+        total -= float(pull @ (value - prior.mean)) / 2
+        gradient = gradient @ prior.to_coordinates - pull
         for indices, density in densities:
             total += density.log_prior + jacobian * density.log_jacobian
             gradient[indices] *= density.value_slope

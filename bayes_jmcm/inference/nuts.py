@@ -86,7 +86,7 @@ def _finished_draws(trace: xr.DataTree, chains: int, draws: int) -> xr.DataTree:
         raise KeyboardInterrupt(
             "Sampling was stopped during tuning, so there are no draws to keep."
         )
-    lengths = np.isfinite(trace["sample_stats"]["logp"]).sum("draw").to_numpy()
+    lengths = np.isfinite(trace["sample_stats"]["logp"].to_numpy()).sum(axis=1)
     if len(lengths) == chains and lengths.min() == draws:
         return trace
     length = max(lengths, key=lambda candidate: candidate * np.sum(lengths >= candidate))

@@ -14,7 +14,8 @@ _TABLE_MULTIPLES = np.array([0, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1, 2, 4, 8, 16])
 
 
 def fit(design: LorelogramDesign, link: str, shrinkage: float | str, working: str) -> Solution:
-    table, notes = np.zeros((0, 2)), []
+    table: Floats = np.zeros((0, 2))
+    notes: list[str] = []
     if isinstance(shrinkage, str):
         shrinkage, table, notes = _choose_strength(design, link, working)
     equations, parameters, penalty, corrections = _solve(design, link, shrinkage, working)

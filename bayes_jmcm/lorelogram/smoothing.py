@@ -147,7 +147,7 @@ def _refit_without(equations: Equations, starts: Floats, penalty: Floats, subjec
 
 def _cross_validate(design: LorelogramDesign, link: str, working: str, most: int) -> Floats:
     """For each df, the deviance of each subject's pairs under the fit to the other subjects."""
-    rows = []
+    rows: list[list[float]] = []
     for df in sorted({min(df, most) for df in _CANDIDATE_DF}):
         penalty_for = partial(
             _penalty, design.association, [df] * len(design.association.roughness())

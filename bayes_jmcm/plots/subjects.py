@@ -40,7 +40,7 @@ def profiles(model: Any, *, by: str | None = None, most: int = 200, ax: Axes | N
             )
         )
         lone = np.array([line[0] for line in lines if len(line) == 1]).reshape(-1, 2)
-        ax.scatter(*lone.T, s=4, color=colour, alpha=0.5)
+        ax.scatter(lone[:, 0], lone[:, 1], s=4, color=colour, alpha=0.5)
     ax.autoscale_view()
     style.label(ax, study.formula.time.text, study.formula.response.text)
     if by is not None:

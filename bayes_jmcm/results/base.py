@@ -89,7 +89,7 @@ class Result(ABC):
         return {
             f"{self.headings[group]} ({group})": shown.xs(group).rename_axis(None)
             for group in groups
-        }  # type: ignore[misc]
+        }
 
     def __repr__(self) -> str:
         width = max(map(len, self.facts)) + 2
