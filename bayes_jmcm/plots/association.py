@@ -1,6 +1,7 @@
 """Plots of a lorelogram."""
 
 from collections.abc import Mapping
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -28,29 +29,33 @@ def lorelogram(
     sample : {"lag", "pair", "residuals"} or None
         What lies under the curve: crude log odds ratios by lag or by pair of times, or the partial
         residuals of a smooth fit.
-    compare : result, optional
-        Another fit, drawn dashed, such as the one without shrinkage.
+    compare : result or dict, optional
+        Another fit, drawn dashed, such as the one without shrinkage. A dict holds several, by name.
+    at : dict, optional
+        Values of the association's covariates, for the curves. Crude values pool all subjects.
     """
-    ax, model = style.panels(ax), getattr(result, "model", result)
-    ax.axhline(0, color=style.FAINT, linewidth=0.8)
+    model, kinds = getattr(result, "model", result), ["lag", "pair"]
     if sample is not None:
-        check_choice(
-            "sample",
-            sample,
-            ("lag", "pair", "residuals")[: 2 + hasattr(result, "partial_residuals")],
-        )
-        _draw_residuals(ax, result) if sample == "residuals" else _draw_crude(
-            ax, model, sample, prob
-        )
+        check_choice("sample", sample, kinds + ["residuals"] * hasattr(result, "partial_residuals"))
+    ax = style.panels(ax)
+    ax.axhline(0, color=style.FAINT, linewidth=0.8)
+    if sample == "residuals":
+        _draw_residuals(ax, result)
+    elif sample is not None:
+        _draw_crude(ax, model, sample, prob)
     if result is not model:
         curve = _fine_curve(result, at, prob)
         style.band(ax, curve.index, curve, "fitted")
-    if compare is not None:
-        curve = _fine_curve(compare, at, prob)
-        ax.plot(curve["estimate"], "--", color=style.ACCENT, label="comparison")
-        ax.plot(curve[["lower", "upper"]], ":", color=style.ACCENT, linewidth=1)
+    if not isinstance(compare, Mapping):
+        compare = {} if compare is None else {"comparison": compare}
+    for (name, other), colour in zip(compare.items(), cycle(style.GROUP_COLOURS[1:])):
+        curve = _fine_curve(other, at, prob)
+        ax.plot(curve["estimate"], "--", color=colour, label=style.plain(name))
+        ax.plot(curve[["lower", "upper"]], ":", color=colour, linewidth=1)
     style.label(ax, "lag", "log odds ratio")
-    style.legend(ax)
+    style.time_ticks(ax.xaxis, model.study.visits.time)
+    if ax.get_legend_handles_labels()[0]:
+        style.legend(ax)
     return ax
 
 
@@ -61,9 +66,13 @@ def lorelogram_surface(
     ax, half = style.panels(ax), result.surface(at=at)["estimate"]
     times = np.union1d(*(half.index.get_level_values(level) for level in (0, 1)))
     upper = half.unstack().reindex(index=times, columns=times)
-    mesh = ax.pcolormesh(times, times, upper.fillna(upper.T), shading="nearest", cmap="viridis")
+    # The scale takes in 0, so that a trifling difference does not look like a pattern.
+    scale = {"vmin": min(half.min(), 0), "vmax": max(half.max(), 0), "cmap": "viridis"}
+    mesh = ax.pcolormesh(times, times, upper.fillna(upper.T), shading="nearest", **scale)
     ax.figure.colorbar(mesh, ax=ax, label="log odds ratio")
     ax.set_aspect("equal")
+    for axis in (ax.xaxis, ax.yaxis):
+        style.time_ticks(axis, times)
     style.label(ax, *[result.model.study.formula.time.text] * 2)
     return ax
 
@@ -84,23 +93,13 @@ def _draw_crude(ax: Axes, model: Any, by: str, prob: float) -> None:
     if by == "pair":
         earlier, later = (table.index.get_level_values(level).to_numpy() for level in (0, 1))
         # Pairs at one lag stand side by side, in order of time.
-        gap, lag = (
-            np.diff(np.union1d(earlier, later)).min(initial=np.ptp(later) or 1),
-            later - earlier,
-        )
+        gap = np.diff(np.union1d(earlier, later)).min(initial=np.ptp(later) or 1)
+        lag = later - earlier
         room = np.maximum(later.max() - earlier.min() - lag, 0)
         x = lag + 0.6 * gap * (earlier - earlier.min() - room / 2) / max(room.max(), gap)
-    ax.vlines(
-        x, table["lower"], table["upper"], color=style.FAINT, linewidth=0.6 if by == "pair" else 1
-    )
-    ax.scatter(
-        x,
-        table["estimate"],
-        s=8 if by == "pair" else 18,
-        color=style.SAMPLE,
-        label=f"crude, by {by}",
-        zorder=3,
-    )
+    size, width = (8, 0.5) if by == "pair" else (18, 1)
+    ax.vlines(x, table["lower"], table["upper"], color=style.FAINT, linewidth=width, zorder=0)
+    ax.scatter(x, table["estimate"], size, style.SAMPLE, label=f"crude, by {by}", zorder=1.5)
 
 
 def _draw_residuals(ax: Axes, result: Any) -> None:
@@ -111,8 +110,10 @@ def _draw_residuals(ax: Axes, result: Any) -> None:
     ax.scatter(
         table["lag"] + jitter,
         table["value"],
-        s=3,
+        s=6,
         color=style.FAINT,
-        alpha=0.5,
+        alpha=0.4,
+        linewidth=0,
+        zorder=0,
         label="partial residuals",
     )

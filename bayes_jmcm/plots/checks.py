@@ -24,10 +24,11 @@ def residual_qq(result: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def mahalanobis_qq(result: Any, *, ax: Axes | None = None) -> Axes:
-    """Subjects' Mahalanobis distances against their quantiles, with the furthest named.
+    """Subjects' Mahalanobis distances against their quantiles, with the worst outliers named.
 
     Subjects have different numbers of visits, so each distance is put on the scale of a
-    chi-squared with the median number, by its tail probability.
+    chi-squared with the median number, by its tail probability. An outlier's is under 0.05 over the
+    number of subjects.
     """
     ax, table = style.panels(ax), result.subject_weights()
     df, order = table["responses"].median(), np.argsort(-table["p_value"].to_numpy())
@@ -35,23 +36,20 @@ def mahalanobis_qq(result: Any, *, ax: Axes | None = None) -> Axes:
     values = chdtri(df, np.maximum(table["p_value"].to_numpy()[order], 1e-300))
     _quantiles(ax, expected, values)
     names = result.model.study.visits.subject_names
-    for i, x, y in zip(
-        order[-_NAMED_OUTLIERS:],
-        expected[-_NAMED_OUTLIERS:],
-        values[-_NAMED_OUTLIERS:],
-        strict=True,
-    ):
-        if table["p_value"].iloc[i] < 0.05 / len(table):
-            ax.annotate(
-                style.plain(names[i]),
-                (x, y),
-                (-5, 0),
-                textcoords="offset points",
-                ha="right",
-                va="center",
-                fontsize="small",
-            )
-    style.label(ax, f"chi-squared quantile, {df:g} df", "squared distance on that scale")
+    # The names stand one under another, since outliers are often too close to label in place.
+    outliers = np.flatnonzero(table["p_value"].to_numpy()[order] < 0.05 / len(table))
+    for row, rank in enumerate(outliers[::-1][:_NAMED_OUTLIERS]):
+        ax.annotate(
+            style.plain(names[order[rank]]),
+            (expected[rank], values[rank]),
+            (0.5, 0.955 - 0.08 * row),
+            textcoords="axes fraction",
+            arrowprops={"arrowstyle": "-", "color": style.FAINT, "lw": 0.6, "relpos": (1, 0.5)},
+            ha="right",
+            va="center",
+            fontsize="small",
+        )
+    style.label(ax, f"chi-squared quantile, {df:g} df", "subject's squared distance")
     return ax
 
 
@@ -64,6 +62,8 @@ def variogram_check(
     ax: Axes | None = None,
 ) -> Axes:
     """The residuals' variogram, inside the 50% and 95% ranges of `n` simulated data sets."""
+    if not np.isfinite(result.uncertainty.points[:, :-1]).all():
+        raise ValueError("A fit that did not converge has no uncertainty to simulate from.")
     ax, model = style.panels(ax), result.model
     study, rng = model.study, np.random.default_rng(random_seed)
     observed = model.design.response - model.process.mean(result.uncertainty.centre)
@@ -84,14 +84,18 @@ def variogram_check(
             label=f"{share:.0%} of simulations",
         )
     ax.plot(lags, values[0], "o-", color=style.SAMPLE, markersize=4, label="data")
-    ax.set_ylim(bottom=0)
+    # Heavy tails make a few simulations so wild that their band would flatten all the rest.
+    ax.set_ylim(0, min(ax.get_ylim()[1], 2.5 * max(values[0].max(), high.max())))
     style.label(ax, "lag", "variogram")
+    style.time_ticks(ax.xaxis, lags)
     style.legend(ax)
     return ax
 
 
 def chains(posterior: Any, *, axes: Any = None) -> Any:
     """The chains of the parameter with the smallest effective sample size, and their histograms."""
+    if not hasattr(posterior, "idata"):
+        raise ValueError("Only a posterior has chains. Use the result of sample().")
     axes = style.panels(axes, 2)
     name, term = posterior.diagnostics.table["ess_bulk"].fillna(0).idxmin()
     draws = posterior.idata["posterior"][name]
@@ -104,6 +108,7 @@ def chains(posterior: Any, *, axes: Any = None) -> Any:
     for own, colour in zip(values, cycle(style.GROUP_COLOURS)):
         axes[0].plot(own, linewidth=0.4, alpha=0.7, color=colour)
         axes[1].hist(own, edges, histtype="step", color=colour)
+    axes[1].locator_params("x", nbins=5)
     style.label(axes[0], "draw", title)
     style.label(axes[1], title, "draws in each chain")
     return axes
@@ -118,4 +123,4 @@ def _quantiles(ax: Axes, expected: Floats, values: Floats) -> None:
     rank = np.arange(len(values))
     shown = (rank % -(-len(rank) // _MOST_POINTS) == 0) | (np.minimum(rank, rank[::-1]) < 200)
     ax.scatter(expected[shown], values[shown], s=8, color=style.SAMPLE)
-    ax.axline((expected.mean(), expected.mean()), slope=1, color=style.FITTED, linewidth=1)
+    style.diagonal(ax, expected.mean())

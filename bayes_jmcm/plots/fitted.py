@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from bayes_jmcm.design.levels import bin_values
+from bayes_jmcm.design.levels import bin_values, level_name
 from bayes_jmcm.plots import style
 from bayes_jmcm.results import subjects
 
@@ -16,36 +16,82 @@ _MOST_SUBJECTS = 5_000
 
 
 def curves(
-    result: Any, *, at: Mapping[str, Any] | None = None, prob: float = 0.95, axes: Any = None
+    result: Any,
+    *,
+    by: str | None = None,
+    at: Mapping[str, Any] | None = None,
+    prob: float = 0.95,
+    axes: Any = None,
 ) -> Any:
-    """The mean, log variance and dependence, with pointwise bands, on three axes."""
-    axes = style.panels(axes, 3)
-    _draw_curves(
-        result,
-        result.curves(at=at, prob=prob),
-        dict(zip(("mean", "log_variance", "dependence"), axes, strict=True)),
-    )
+    """The mean, log variance and dependence, with pointwise bands, on three axes.
+
+    Parameters
+    ----------
+    by : str, optional
+        A column with a few values, each of which gets a curve. A curve that they share is grey.
+    at : dict, optional
+        Values of other columns. By default a factor's first level, or a median.
+    """
+    if by is None:
+        tables = {"fitted": result.curves(at=at, prob=prob)}
+    else:
+        tables = {
+            style.plain(level): result.curves(at={**(at or {}), by: level}, prob=prob)
+            for level in style.groups(result.model.study, by).categories
+        }
+    axes, split = style.panels(axes, 3), []
+    for name, ax in zip(("mean", "log_variance", "dependence"), axes, strict=True):
+        own = {level: table[table["curve"] == name] for level, table in tables.items()}
+        first, *others = own.values()
+        if others and all(np.allclose(t["estimate"], first["estimate"], 1e-9, 0) for t in others):
+            style.band(ax, first["x"], first, colour=style.SAMPLE)
+        else:
+            split.append(ax)
+            for (level, table), colour in zip(own.items(), style.GROUP_COLOURS, strict=False):
+                style.band(ax, table["x"], table, level, colour)
+        _finish(result, name, ax)
+    if _varies_within_lag(_pair_values(result)):
+        axes[2].set_xlabel("lag from the first visit")
+    if by is not None and split:
+        style.legend(split[0], style.plain(by))
     return axes
 
 
 def regressogram(
-    result: Any, *, bins: int | None = None, prob: float = 0.95, axes: Any = None
+    result: Any,
+    *,
+    bins: int | None = None,
+    at: Mapping[str, Any] | None = None,
+    prob: float = 0.95,
+    axes: Any = None,
 ) -> Any:
-    """Sample log variances and dependence values under the fitted curves, on two axes."""
-    axes, sample = style.panels(axes, 2), result.regressogram(bins)
-    by_curve = dict(zip(("log_variance", "dependence"), axes, strict=True))
-    for name, ax in by_curve.items():
-        own = sample[sample["curve"] == name]
+    """Sample log variances and dependence values over the fitted curves, on two axes.
+
+    The sample values pool all subjects, while the curves are for the values `at`, as in `curves`.
+    If pairs at one lag differ, as with a ``pair`` term, no curve can show the dependence. Rings
+    then mark the fitted pairs of the subject with the most visits.
+    """
+    sample, fitted = result.regressogram(bins), result.curves(at=at, prob=prob)
+    axes, pairs = style.panels(axes, 2), _pair_values(result)
+    for name, ax in zip(("log_variance", "dependence"), axes, strict=True):
+        points, curve = (table[table["curve"] == name] for table in (sample, fitted))
         ax.scatter(
-            own["x"], own["value"], s=14, color=style.SAMPLE, alpha=0.7, label="sample", zorder=3
+            points["x"], points["value"], 14, style.SAMPLE, alpha=0.7, label="sample", zorder=3
         )
-    _draw_curves(result, result.curves(prob=prob), by_curve)
+        if name == "dependence" and _varies_within_lag(pairs):
+            ax.plot(pairs, "o", color=style.FITTED, fillstyle="none", markersize=8, label="fitted")
+        else:
+            style.band(ax, curve["x"], curve, "fitted")
+        _finish(result, name, ax)
     style.legend(axes[0])
     return axes
 
 
 def correlations(result: Any, *, bins: int | None = None, ax: Axes | None = None) -> Axes:
-    """Fitted against sample correlations, for each pair of times or of bins of time."""
+    """Sample against fitted correlations, for each pair of times or of bins of time.
+
+    Cells with fewer than ten pairs of responses are left out.
+    """
     ax, model = style.panels(ax), result.model
     visits, centre = model.study.visits, result.uncertainty.centre[None]
     residual = result.residuals("pearson").to_numpy()[visits.position]
@@ -57,24 +103,23 @@ def correlations(result: Any, *, bins: int | None = None, ax: Axes | None = None
         fitted = subjects.correlations(model.process.scale(centre, subject))[0, later, earlier]
         later, earlier = later + rows.start, earlier + rows.start
         x, y, cell = residual[earlier], residual[later], slot[earlier] * len(times) + slot[later]
-        values = np.column_stack(
-            [np.ones(len(x)), fitted, visits.time[later] - visits.time[earlier], x * y, x**2, y**2]
-        )
-        pieces.append(
-            pd.DataFrame(values, cell).dropna().groupby(level=0).sum()
-            if len(x) > 10_000
-            else pd.DataFrame(values, cell).dropna()
-        )
-    count, fitted, lag, product, first, second = (
-        pd.concat(pieces).groupby(level=0).sum().to_numpy().T
-    )
+        lag = visits.time[later] - visits.time[earlier]
+        values = np.column_stack([np.ones(len(x)), fitted, lag, x * y, x**2, y**2])
+        piece = pd.DataFrame(values, cell).dropna()
+        # Summing is slow, so it is done early only for a series long enough to strain memory.
+        pieces.append(piece.groupby(level=0).sum() if len(piece) > 10_000 else piece)
+    sums = pd.concat(pieces).groupby(level=0).sum()
+    count, fitted, lag, product, first, second = sums.to_numpy().T
     shown = count >= min(10, count.max())
     sample = (product / np.sqrt(first * second))[shown]
-    points = ax.scatter(
-        (fitted / count)[shown], sample, c=(lag / count)[shown], s=18, cmap="viridis"
-    )
-    ax.axline((sample.mean(), sample.mean()), slope=1, color=style.FAINT, linewidth=1, zorder=0)
-    ax.figure.colorbar(points, ax=ax, label="lag")
+    fitted, lag = (fitted / count)[shown], (lag / count)[shown]
+    points = ax.scatter(fitted, sample, c=lag, s=18, cmap="viridis")
+    # With one range on both axes, the line of equality runs from corner to corner.
+    low, high = min(fitted.min(), sample.min()), max(fitted.max(), sample.max())
+    limits = (low - 0.03, high + 0.03)
+    style.diagonal(ax, low)
+    ax.set(xlim=limits, ylim=limits, aspect="equal")
+    style.time_ticks(ax.figure.colorbar(points, ax=ax, label="lag").ax.yaxis, lag.round(9))
     style.label(ax, "fitted correlation", "sample correlation")
     return ax
 
@@ -83,26 +128,43 @@ def correlation_map(result: Any, subject: Any = None, *, ax: Axes | None = None)
     """One subject's fitted correlation matrix as a heat map."""
     ax, matrix = style.panels(ax), result.correlation(subject)
     image = ax.imshow(matrix, vmin=-1, vmax=1, cmap="RdBu_r")
-    ticks = np.arange(len(matrix))[:: -(-len(matrix) // 7)]
+    ticks = np.arange(len(matrix))[:: -(-len(matrix) // 6)]
+    times = matrix.index.to_numpy()[ticks]
+    # Just enough decimals to tell the labels apart, as more would run into each other.
+    decimals = max(0, int(np.ceil(np.log10(5 / np.diff(times).min(initial=5)))))
     for axis in (ax.xaxis, ax.yaxis):
-        axis.set_ticks(
-            ticks,
-            [f"{time:.4g}" if abs(time) >= 100 else f"{time:.3g}" for time in matrix.index[ticks]],
-        )
+        axis.set_ticks(ticks, [level_name(time + 0.0) for time in times.round(max(decimals, 1))])
     ax.figure.colorbar(image, ax=ax, label="correlation")
     style.label(ax, *[result.model.study.formula.time.text] * 2)
     return ax
 
 
-def _draw_curves(result: Any, table: pd.DataFrame, axes: dict[str, Axes]) -> None:
-    formula, parametrization = result.model.study.formula, result.model.parametrization
+def _pair_values(result: Any) -> pd.Series:
+    """The fitted dependence of each pair of the subject with the most visits, by lag."""
+    study = result.model.study
+    own = study.pairs.of(study.reference_subject)
+    values = result.model.process.dependence(result.uncertainty.centre, own)
+    return pd.Series(values, study.pairs.rounded_lag[own])
+
+
+def _varies_within_lag(pairs: pd.Series) -> bool:
+    return not np.allclose(pairs, pairs.groupby(level=0).transform("first"))
+
+
+def _finish(result: Any, curve: str, ax: Axes) -> None:
+    study, parametrization = result.model.study, result.model.parametrization
     of_scale = "" if result.model.family.is_normal else " (scale)"
     labels = {
-        "mean": (formula.time.text, f"mean of {formula.response.text}"),
-        "log_variance": (formula.time.text, parametrization.variance_label + of_scale),
+        "mean": (study.formula.time.text, f"mean of {study.formula.response.text}"),
+        "log_variance": (study.formula.time.text, parametrization.variance_label + of_scale),
         "dependence": ("lag", parametrization.dependence_label),
     }
-    for name, ax in axes.items():
-        own = table[table["curve"] == name]
-        style.band(ax, own["x"], own, "fitted")
-        style.label(ax, *labels[name])
+    style.label(ax, *labels[curve])
+    style.time_ticks(ax.xaxis, study.visits.time)
+    low, high = ax.get_ylim()
+    level = parametrization.independence
+    if curve == "dependence" and low < level < high:
+        ax.axhline(level, color=style.FAINT, linewidth=0.8, zorder=0)
+        if level != 0:  # A line at zero explains itself.
+            look = {"color": style.FAINT, "fontsize": "small", "va": "bottom"}
+            ax.text(0.01, level, "no dependence", look, transform=ax.get_yaxis_transform())

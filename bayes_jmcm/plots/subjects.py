@@ -8,45 +8,47 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from bayes_jmcm.arrays import offsets
-from bayes_jmcm.design.levels import level_name
 from bayes_jmcm.design.new_rows import NewRows
-from bayes_jmcm.errors import DataError, check_choice
+from bayes_jmcm.errors import DataError
 from bayes_jmcm.plots import style
+
+_FAN_OPACITY = {0.5: 0.3, 0.8: 0.18, 0.95: 0.12}
 
 
 def profiles(model: Any, *, by: str | None = None, most: int = 200, ax: Axes | None = None) -> Axes:
     """Each subject's responses over time, for a `JointModel` or its result.
 
-    `by` names a column of the model to colour subjects by. Of more than `most` subjects, an evenly
-    spaced selection is drawn.
+    `by` names a column of the model, whose first value for each subject sets the colour. Of more
+    than `most` subjects, an evenly spaced selection is drawn.
     """
     model, ax = getattr(model, "model", model), style.panels(ax)
     study = model.study
+    if most < 1:
+        raise ValueError(f"most must be 1 or more: {most!r}")
     points = np.column_stack([study.visits.time[study.observed], model.design.response])
     starts = offsets(study.response_counts)
-    shown = np.unique(np.linspace(0, len(starts) - 2, most).round().astype(int))
-    groups = pd.Categorical(np.zeros(len(shown)))
-    if by is not None:
-        check_choice("by", by, list(study.visits.table.columns))
-        groups = pd.Categorical(
-            study.observed_rows.lookup(by)[starts[shown]]
-        ).remove_unused_categories()
-    for code, level in enumerate(groups.categories):
-        lines = [points[starts[i] : starts[i + 1]] for i in shown[groups.codes == code]]
-        colour = style.GROUP_COLOURS[code % len(style.GROUP_COLOURS)]
-        ax.add_collection(
-            LineCollection(
-                lines, color=colour, linewidth=0.7, alpha=0.5, label=style.plain(level_name(level))
-            )
-        )
+    count = len(starts) - 1
+    shown = np.linspace(0, count - 1, min(most, count)).round().astype(int)
+    groups = pd.Categorical(np.zeros(len(points))) if by is None else style.groups(study, by)
+    codes = groups.codes[starts[shown]]
+    for code in np.unique(codes):
+        lines = [points[starts[i] : starts[i + 1]] for i in shown[codes == code]]
+        look: dict[str, Any] = {
+            "color": style.GROUP_COLOURS[code],
+            "alpha": 0.6 if len(shown) <= 100 else 0.35,
+        }
+        name = None if by is None else style.plain(groups.categories[code])
+        ax.add_collection(LineCollection(lines, linewidth=0.7, label=name, **look))
         lone = np.array([line[0] for line in lines if len(line) == 1]).reshape(-1, 2)
-        ax.scatter(lone[:, 0], lone[:, 1], s=4, color=colour, alpha=0.5)
+        ax.scatter(lone[:, 0], lone[:, 1], s=4, **look)
     ax.autoscale_view()
     style.label(ax, study.formula.time.text, study.formula.response.text)
+    style.time_ticks(ax.xaxis, points[:, 0])
     if by is not None:
-        style.legend(ax, style.plain(by))
-    if len(shown) < len(starts) - 1:
-        ax.set_title(f"{len(shown)} of {len(starts) - 1:,} subjects", fontsize="small")
+        for line in style.legend_on_top(ax, style.plain(by)).get_lines():
+            line.set(alpha=1, linewidth=2)
+    if len(shown) < count:
+        ax.set_title(f"{len(shown)} of {count:,} subjects", fontsize="small", loc="right")
     return ax
 
 
@@ -57,34 +59,22 @@ def forecast(result: Any, new: Any, history: Any = None, *, ax: Axes | None = No
     subjects = np.unique(rows.visits.subject[rows.wanted])
     if len(subjects) != 1:
         raise DataError(f"A forecast fan shows one subject, and new has {len(subjects)}.")
-    ax, time, order = (
-        style.panels(ax),
-        rows.visits.time[rows.wanted],
-        rows.visits.position[rows.wanted],
-    )
-    for prob, alpha in ((0.95, 0.12), (0.8, 0.18), (0.5, 0.3)):
-        table = result.predict(new, history=history, prob=prob).iloc[order]
-        draw: Any = ax.fill_between if len(time) > 1 else ax.vlines
-        draw(
-            time,
-            table["lower"],
-            table["upper"],
-            color=style.FITTED,
-            alpha=alpha,
-            linewidth=8 * (len(time) == 1),
-            label=f"{prob:.0%}",
-        )
-    ax.plot(time, table["mean"], ".-", color=style.FITTED, label="forecast")
+    ax = style.panels(ax)
+    time, order = rows.visits.time[rows.wanted], rows.visits.position[rows.wanted]
     seen = (rows.visits.subject == subjects[0]) & ~np.isnan(rows.response)
     if seen.any():
-        ax.plot(
-            rows.visits.time[seen],
-            rows.response[seen],
-            "o-",
-            color=style.SAMPLE,
-            markersize=4,
-            label="history",
-        )
+        past = rows.visits.time[seen], rows.response[seen]
+        ax.plot(*past, "o-", color=style.SAMPLE, markersize=4, label="history")
+    tables = {
+        prob: result.predict(new, history=history, prob=prob).iloc[order] for prob in _FAN_OPACITY
+    }
+    ax.plot(time, tables[0.5]["mean"], ".-", color=style.FITTED, label="forecast")
+    # A fan over one visit has no width, so it is drawn as a thick line.
+    draw: Any = ax.fill_between if len(time) > 1 else ax.vlines
+    for prob, table in tables.items():
+        look = {"color": style.FITTED, "alpha": _FAN_OPACITY[prob], "label": f"{prob:.0%}"}
+        draw(time, table["lower"], table["upper"], linewidth=8 * (len(time) == 1), **look)
     style.label(ax, study.formula.time.text, study.formula.response.text)
-    style.legend(ax)
+    style.time_ticks(ax.xaxis, rows.visits.time)
+    style.legend_on_top(ax)
     return ax

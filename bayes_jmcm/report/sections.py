@@ -2,15 +2,19 @@
 
 import base64
 import io
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import pandas as pd
 from matplotlib.figure import Figure
 
 from bayes_jmcm import plots
-from bayes_jmcm.plots.style import PANEL_SIZE
+from bayes_jmcm.design.study import covariate_names
+from bayes_jmcm.errors import ConvergenceWarning
+from bayes_jmcm.plots.style import GROUP_COLOURS, PANEL_SIZE
 from bayes_jmcm.results.base import Result
 from bayes_jmcm.results.joint import JointResult
 from bayes_jmcm.results.posterior import Sampled
@@ -58,15 +62,32 @@ def sections(result: Any) -> list[Section]:
 type _Picture = tuple[str, str, list[tuple[Callable[..., Any], int]]]
 
 
+def _grouping(result: JointResult) -> str | None:
+    """The model's first column that sorts whole subjects into a few groups, such as an arm."""
+    study = result.model.study
+    subject = study.visits.subject[study.observed]
+    for name in covariate_names(study.formula):
+        values = pd.Series(study.observed_rows.lookup(name))
+        is_few = 2 <= values.nunique() <= len(GROUP_COLOURS)
+        if is_few and values.groupby(subject).nunique().max() == 1:
+            return name
+    return None
+
+
 def _joint_pictures(result: JointResult) -> list[_Picture]:
+    by = _grouping(result)
+    split = "" if by is None else f" Colours follow {by}, and a curve that all share is grey."
     pictures: list[_Picture] = [
-        ("The data", "Each line is one subject's responses over time.", [(plots.profiles, 1)]),
+        (
+            "The data",
+            "Each line is one subject's responses over time.",
+            [(partial(plots.profiles, by=by), 1)],
+        ),
         (
             "Fitted curves",
-            "The three regressions, with 95% pointwise bands, for a subject with each factor at "
-            "its "
-            "first level and each other covariate at its median.",
-            [(plots.curves, 3)],
+            f"The three regressions, with 95% pointwise bands.{split} Any other factor is at its "
+            "first level, and any other covariate at its median.",
+            [(partial(plots.curves, by=by), 3)],
         ),
     ]
     if (result.model.study.visits.sizes**2).sum() > _MOST_WORK_FOR_CHECKS:
@@ -78,22 +99,20 @@ def _joint_pictures(result: JointResult) -> list[_Picture]:
         *pictures,
         (
             "Regressograms",
-            "The points assume no shape for the variance or the dependence. A pattern in them that "
-            "the curve misses calls for more terms.",
+            "The points pool all subjects, and assume no shape for the variance or the dependence. "
+            "A pattern in them that the fit misses calls for more terms.",
             [(plots.regressogram, 2)],
         ),
         (
             "Correlations",
-            "On the left, fitted and sample correlations agree if the points follow the line. "
-            "On the "
-            "right are the fitted correlations of the subject with the most visits.",
+            "On the left, fitted and sample correlations agree if the points follow the line. On "
+            "the right are the fitted correlations of the subject with the most visits.",
             [(plots.correlations, 1), (plots.correlation_map, 1)],
         ),
         (
             "Residuals",
             "Single responses (left) and whole subjects (right) should follow the line. Points "
-            "that "
-            "bend away at the ends mean heavier tails than the family allows.",
+            "that bend away at the ends mean heavier tails than the family allows.",
             [(plots.residual_qq, 1), (plots.mahalanobis_qq, 1)],
         ),
         (
@@ -109,16 +128,11 @@ def _lorelogram_pictures(result: Any) -> list[_Picture]:
     return [
         (
             "The lorelogram",
-            "The log odds ratio between two of a subject's responses, by lag, with a 95% pointwise "
-            "band. Decay to zero marks a passing state, and a plateau a lasting trait. The crude "
-            "points don't adjust for the mean.",
-            [(plots.lorelogram, 1)],
-        ),
-        (
-            "By pair of times",
-            "The same fitted log odds ratio for each pair of times. It is even along each diagonal "
-            "if the model lets it depend on lag alone.",
-            [(plots.lorelogram_surface, 1)],
+            "On the left is the log odds ratio between two of a subject's responses, by lag, with "
+            "a 95% pointwise band. Decay to zero marks a passing state, and a plateau a lasting "
+            "trait. The crude points don't adjust for the mean. On the right is the fit for each "
+            "pair of times, which is even along each diagonal if it depends on lag alone.",
+            [(plots.lorelogram, 1), (plots.lorelogram_surface, 1)],
         ),
     ]
 
@@ -129,13 +143,16 @@ def _draw(
     count = sum(panels for _, panels in drawers)
     if count == 0:
         return Section(title, text)
-    figure = Figure((PANEL_SIZE[0] * count**0.8, PANEL_SIZE[1]), layout="constrained")
-    axes = list(figure.subplots(1, count, squeeze=False)[0])
+    # The page is two panels wide, so three are drawn narrower to keep their text legible.
+    figure = Figure((PANEL_SIZE[0] * min(count, 2.3), PANEL_SIZE[1]), layout="constrained")
+    axes = list(figure.subplots(1, count, squeeze=False, gridspec_kw={"wspace": 0.06})[0])
     try:
-        for draw, panels in drawers:
-            own, axes = axes[:panels], axes[panels:]
-            draw(result, **({"axes": own} if panels > 1 else {"ax": own[0]}))
-    except (ValueError, NotImplementedError) as error:
+        # A regressogram can take a fit of its own, and a failed one is not worth drawing.
+        with warnings.catch_warnings(action="error", category=ConvergenceWarning):
+            for draw, panels in drawers:
+                own, axes = axes[:panels], axes[panels:]
+                draw(result, **({"axes": own} if panels > 1 else {"ax": own[0]}))
+    except (ValueError, NotImplementedError, ConvergenceWarning) as error:
         return Section(title, f"This could not be drawn: {error}")
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
