@@ -131,9 +131,10 @@ def correlation_map(result: Any, subject: Any = None, *, ax: Axes | None = None)
     ticks = np.arange(len(matrix))[:: -(-len(matrix) // 6)]
     times = matrix.index.to_numpy()[ticks]
     # Just enough decimals to tell the labels apart, as more would run into each other.
-    decimals = max(0, int(np.ceil(np.log10(5 / np.diff(times).min(initial=5)))))
-    for axis in (ax.xaxis, ax.yaxis):
-        axis.set_ticks(ticks, [level_name(time + 0.0) for time in times.round(max(decimals, 1))])
+    decimals = max(1, int(np.ceil(np.log10(5 / np.diff(times).min(initial=5)))))
+    names = [level_name(time + 0.0) for time in times.round(decimals)]
+    ax.set_yticks(ticks, names)
+    ax.set_xticks(ticks, names, rotation=90 if max(map(len, names)) > 5 else 0)
     ax.figure.colorbar(image, ax=ax, label="correlation")
     style.label(ax, *[result.model.study.formula.time.text] * 2)
     return ax
