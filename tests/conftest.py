@@ -63,4 +63,14 @@ def ohio():
 
 @pytest.fixture(scope="session")
 def published():
-    return lambda name: pd.read_csv(Path(__file__).parents[1] / "models" / "published" / name)
+    folder = Path(__file__).parents[1] / "models" / "published"
+    return lambda name, **options: pd.read_csv(folder / name, **options)
+
+
+@pytest.fixture
+def interpreted():
+    """Run PyTensor graphs in Python, which for tiny data is far quicker than compiling them."""
+    import pytensor
+
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        yield

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.extending import register_jitable
+from numba.extending import intrinsic, register_jitable
 
 _logger = logging.getLogger("bayes_jmcm")
 
@@ -16,13 +16,24 @@ _logger = logging.getLogger("bayes_jmcm")
 # and no fast-math flag assumes finite values.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
 
-# A piece of a kernel: plain Python to the interpreter, and compiled into whatever calls it. Pieces
-# allocate nothing, which spares them numba's reference counting on every slice.
+# A piece of a kernel, compiled into whatever calls it. Pieces allocate nothing, which spares them
+# numba's reference counting on every slice.
 piece = register_jitable(**_OPTIONS, _nrt=False, forceinline=True)
 # The same for a sum, which vectorises only if its terms may be reordered.
 reduction = register_jitable(
     **{**_OPTIONS, "fastmath": {"contract", "reassoc"}}, _nrt=False, forceinline=True
 )
+
+
+@intrinsic
+def use_widest_vectors(_: Any) -> Any:
+    """Let the calling piece use 512-bit vectors where there are any. LLVM stops at 256 unasked."""
+
+    def mark(_: Any, builder: Any, *__: Any) -> None:
+        # llvmlite's own `add` knows only the attributes that have no value.
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+
+    return numba.void(), mark
 
 
 def fingerprint(functions: Iterable[Callable[..., Any]]) -> str:

@@ -1,4 +1,4 @@
-"""``sin``, ``cos``, ``exp`` and sums over arrays, in loops that compile to vector instructions.
+"""Trigonometry, ``exp`` and sums over arrays, in loops that compile to vector instructions.
 
 numba calls the C library once for each element, which would be most of a kernel's time. Here each
 function reduces its argument by bit arithmetic and sums a series, with no branch in the loop.
@@ -11,7 +11,7 @@ from fractions import Fraction
 import numpy as np
 
 from bayes_jmcm.arrays import Floats
-from bayes_jmcm.compiled.jit import piece, reduction
+from bayes_jmcm.compiled.jit import piece, reduction, use_widest_vectors
 
 # Adding this rounds a number to an integer, and leaves that integer in the lowest bits.
 _ROUNDER = 1.5 * 2.0**52
@@ -55,11 +55,12 @@ def _all_within(x: Floats, low: float, high: float) -> bool:
 
 
 @piece
-def sin_cos(x: Floats, sine: Floats, cosine: Floats) -> None:
-    """Fill `sine` and `cosine`, from x = k pi / 2 + r."""
+def sin_csc_cot(x: Floats, sine: Floats, cosecant: Floats, cotangent: Floats) -> None:
+    """From x = k pi / 2 + r. In one loop, the slow division overlaps with the series."""
+    use_widest_vectors()
     if not _all_within(x, -_LARGEST_ANGLE, _LARGEST_ANGLE):
         for i in range(len(x)):
-            sine[i], cosine[i] = np.sin(x[i]), np.cos(x[i])
+            sine[i], cosecant[i], cotangent[i] = np.sin(x[i]), 1 / np.sin(x[i]), 1 / np.tan(x[i])
         return
     for i in range(len(x)):
         shifted = x[i] * (2 / math.pi) + _ROUNDER
@@ -69,12 +70,15 @@ def sin_cos(x: Floats, sine: Floats, cosine: Floats) -> None:
         sin_r = r + r * square * _series(_SIN, square)
         cos_r = 1 + square * _series(_COS, square)
         s, c = (cos_r, -sin_r) if quadrant & 1 else (sin_r, cos_r)
-        sine[i], cosine[i] = (-s, -c) if quadrant & 2 else (s, c)
+        inverse = 1 / s
+        sine[i], cosecant[i] = (-s, -inverse) if quadrant & 2 else (s, inverse)
+        cotangent[i] = c * inverse
 
 
 @piece
 def exp_in_place(x: Floats) -> None:
     """From x = k log 2 + r."""
+    use_widest_vectors()
     if not _all_within(x, -_LARGEST_EXPONENT, _LARGEST_EXPONENT):
         for i in range(len(x)):
             x[i] = np.exp(x[i])
@@ -87,27 +91,27 @@ def exp_in_place(x: Floats) -> None:
         x[i] = (1 + r * _series(_EXP, r)) * power_of_two.view(np.float64)
 
 
+@piece
+def sum_of_logs(x: Floats) -> float:
+    """Of magnitudes up to 1. One log serves a whole block, unless its product underflows."""
+    total = 0.0
+    for start in range(0, len(x), _LOG_BLOCK):
+        block = x[start : start + _LOG_BLOCK]
+        product = abs(_product(block))
+        if product > 1e-300:
+            total += np.log(product)
+        else:
+            for i in range(len(block)):
+                total += np.log(abs(block[i]))
+    return total
+
+
 @reduction
 def _product(x: Floats) -> float:
     product = 1.0
     for i in range(len(x)):
         product *= x[i]
     return product
-
-
-@piece
-def sum_of_logs(x: Floats) -> float:
-    """For numbers from 0 to 1. One log serves a whole block, unless its product underflows."""
-    total = 0.0
-    for start in range(0, len(x), _LOG_BLOCK):
-        block = x[start : start + _LOG_BLOCK]
-        product = _product(block)
-        if product > 1e-300:
-            total += np.log(product)
-        else:
-            for i in range(len(block)):
-                total += np.log(block[i])
-    return total
 
 
 @reduction

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from bayes_jmcm.arrays import Floats, Ints, Tensor
 from bayes_jmcm.compiled.jit import piece
 from bayes_jmcm.covariance import base
-from bayes_jmcm.covariance.kernel import COEFFICIENT, Kernel, expand_coefficients
+from bayes_jmcm.covariance.kernel import COEFFICIENT, Kernel, expand_coefficients, look_back
 
 
 @dataclass(frozen=True)
@@ -42,9 +42,10 @@ class ACD(base.Parametrization):
 def whiten(x: Floats, widths: Ints, table: Floats, pair: int, tape: Floats, y: Floats) -> None:
     for j in range(len(x)):
         innovation = x[j]
-        for k in range(j - widths[j], j):
-            innovation -= table[COEFFICIENT, pair] * y[k]
-            pair += 1
+        pair += widths[j]
+        for back in range(widths[j], 0, -1):
+            p, k = look_back(pair, j, back)
+            innovation -= table[COEFFICIENT, p] * y[k]
         y[j] = innovation
 
 
@@ -61,16 +62,18 @@ def adjoint(
 ) -> None:
     for j in range(len(x) - 1, -1, -1):
         innovation_bar = bar[j]
-        for k in range(j - 1, j - widths[j] - 1, -1):
-            pair -= 1
-            a_bar[pair] -= innovation_bar * y[k]
-            bar[k] -= innovation_bar * table[COEFFICIENT, pair]
+        for back in range(1, widths[j] + 1):
+            p, k = look_back(pair, j, back)
+            a_bar[p] -= innovation_bar * y[k]
+            bar[k] -= innovation_bar * table[COEFFICIENT, p]
+        pair -= widths[j]
 
 
 @piece
 def colour(y: Floats, widths: Ints, table: Floats, pair: int, tape: Floats, x: Floats) -> None:
     for j in range(len(y)):
         x[j] = y[j]
-        for k in range(j - widths[j], j):
-            x[j] += table[COEFFICIENT, pair] * y[k]
-            pair += 1
+        pair += widths[j]
+        for back in range(widths[j], 0, -1):
+            p, k = look_back(pair, j, back)
+            x[j] += table[COEFFICIENT, p] * y[k]

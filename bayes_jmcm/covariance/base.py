@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bayes_jmcm import limits
 from bayes_jmcm.arrays import Floats, Ints, Tensor, offsets, ranges
 from bayes_jmcm.covariance.kernel import Kernel, compile_colouring
 from bayes_jmcm.errors import DataError
@@ -71,6 +72,8 @@ class Parametrization(ABC):
         visits before it.
         """
         draws, size = log_variance.shape
+        what = f"Too many cells in the covariance matrices of {size:,} visits"
+        limits.check(draws * size**2, limits.DESIGN_CELLS, what, "Use a shorter run of visits.")
         widths = np.arange(size) if widths is None else widths
         if self.kernel is None:
             all_pairs = np.full((draws, size * (size - 1) // 2), self.independence)

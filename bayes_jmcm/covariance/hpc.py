@@ -18,7 +18,7 @@ from bayes_jmcm.arrays import Floats, Ints, Tensor
 from bayes_jmcm.compiled import vectormath
 from bayes_jmcm.compiled.jit import piece
 from bayes_jmcm.covariance import base
-from bayes_jmcm.covariance.kernel import DETERMINANT, SLOPE, Kernel
+from bayes_jmcm.covariance.kernel import DETERMINANT, SLOPE, Kernel, look_back
 from bayes_jmcm.errors import check_choice
 
 _COSECANT, _COTANGENT, _LINK_SLOPE = 2, 3, 4
@@ -88,13 +88,8 @@ class HPC(base.Parametrization):
 
 @piece
 def expand_angles(a: Floats, table: Floats) -> None:
-    sine, cosecant, cotangent = table[DETERMINANT], table[_COSECANT], table[_COTANGENT]
-    vectormath.sin_cos(a, sine, cotangent)
-    for p in range(len(a)):
-        cosecant[p] = 1 / sine[p]
-        cotangent[p] *= cosecant[p]
-        sine[p] = abs(sine[p])
-    vectormath.copy(table[SLOPE], cotangent[: len(a)])
+    vectormath.sin_csc_cot(a, table[DETERMINANT], table[_COSECANT], table[_COTANGENT])
+    vectormath.copy(table[SLOPE], table[_COTANGENT, : len(a)])
     vectormath.fill(table[_LINK_SLOPE, : len(a)], 1.0)
 
 
@@ -112,10 +107,10 @@ def expand_tangents(a: Floats, table: Floats) -> None:
 def whiten(x: Floats, widths: Ints, table: Floats, pair: int, tape: Floats, y: Floats) -> None:
     for j in range(len(x)):
         bracket = x[j]
-        for k in range(j - widths[j], j):
-            bracket = table[_COSECANT, pair] * bracket - table[_COTANGENT, pair] * y[k]
-            tape[0, pair] = bracket
-            pair += 1
+        pair += widths[j]
+        for back in range(widths[j], 0, -1):
+            p, k = look_back(pair, j, back)
+            bracket = tape[0, p] = table[_COSECANT, p] * bracket - table[_COTANGENT, p] * y[k]
         y[j] = bracket
 
 
@@ -132,14 +127,13 @@ def adjoint(
 ) -> None:
     for j in range(len(x) - 1, -1, -1):
         bracket_bar = bar[j]
-        for k in range(j - 1, j - widths[j] - 1, -1):
-            pair -= 1
-            cotangent = table[_COTANGENT, pair]
-            a_bar[pair] += (
-                bracket_bar * (y[k] - cotangent * tape[0, pair]) * table[_LINK_SLOPE, pair]
-            )
+        for back in range(1, widths[j] + 1):
+            p, k = look_back(pair, j, back)
+            cotangent = table[_COTANGENT, p]
+            a_bar[p] += bracket_bar * (y[k] - cotangent * tape[0, p]) * table[_LINK_SLOPE, p]
             bar[k] -= bracket_bar * cotangent
-            bracket_bar *= table[_COSECANT, pair]
+            bracket_bar *= table[_COSECANT, p]
+        pair -= widths[j]
         bar[j] = bracket_bar
 
 
@@ -149,5 +143,5 @@ def colour(y: Floats, widths: Ints, table: Floats, pair: int, tape: Floats, x: F
         x[j] = y[j]
         pair += widths[j]
         for back in range(1, widths[j] + 1):
-            x[j] += table[_COTANGENT, pair - back] * y[j - back]
-            x[j] /= table[_COSECANT, pair - back]
+            p, k = look_back(pair, j, back)
+            x[j] = (x[j] + table[_COTANGENT, p] * y[k]) / table[_COSECANT, p]

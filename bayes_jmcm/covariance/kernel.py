@@ -6,7 +6,7 @@ paired with the ``widths[j]`` visits before it, and the subject's pairs are the 
 from `pair` on, in order of later visit, then earlier.
 
 ``expand(a, table)``
-    Fill a column of `table` for each pair predictor in `a`: the pair's factor of |det U|, from 0
+    Fill a column of `table` for each pair predictor in `a`: the pair's factor of det U, from -1
     to 1 (row `DETERMINANT`), the derivative of its log (row `SLOPE`), and whatever the other
     functions need (rows 2 to 4).
 ``whiten(x, widths, table, pair, tape, y)``
@@ -48,6 +48,16 @@ class Kernel:
         """Changes with the source of this kernel or of the function that is built around it."""
         pieces = [caller, self.expand, self.whiten, self.adjoint, self.colour]
         return f"{fingerprint(pieces)}_{int(self.scales_rows)}"
+
+
+@piece
+def look_back(pair_end: int, j: int, back: int) -> tuple[np.uint64, np.uint64]:
+    """The column of visit j's pair with the visit `back` places earlier, and that visit.
+
+    `pair_end` is the column after visit j's last pair. The results are unsigned because numba
+    tests a signed index for being negative at every use, which takes 40% of a recursion's time.
+    """
+    return np.uint64(pair_end - back), np.uint64(j - back)
 
 
 @piece

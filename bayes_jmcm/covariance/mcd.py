@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from bayes_jmcm.arrays import Floats, Ints, Tensor
 from bayes_jmcm.compiled.jit import piece
 from bayes_jmcm.covariance import base
-from bayes_jmcm.covariance.kernel import COEFFICIENT, Kernel, expand_coefficients
+from bayes_jmcm.covariance.kernel import COEFFICIENT, Kernel, expand_coefficients, look_back
 
 
 @dataclass(frozen=True)
@@ -44,9 +44,10 @@ class MCD(base.Parametrization):
 def whiten(x: Floats, widths: Ints, table: Floats, pair: int, tape: Floats, y: Floats) -> None:
     for j in range(len(x)):
         innovation = x[j]
-        for k in range(j - widths[j], j):
-            innovation -= table[COEFFICIENT, pair] * x[k]
-            pair += 1
+        pair += widths[j]
+        for back in range(widths[j], 0, -1):
+            p, k = look_back(pair, j, back)
+            innovation -= table[COEFFICIENT, p] * x[k]
         y[j] = innovation
 
 
@@ -66,16 +67,18 @@ def adjoint(
         pair -= widths[j]
     for j in range(len(x)):
         innovation_bar = bar[j]
-        for k in range(j - widths[j], j):
-            a_bar[pair] -= innovation_bar * x[k]
-            bar[k] -= innovation_bar * table[COEFFICIENT, pair]
-            pair += 1
+        pair += widths[j]
+        for back in range(widths[j], 0, -1):
+            p, k = look_back(pair, j, back)
+            a_bar[p] -= innovation_bar * x[k]
+            bar[k] -= innovation_bar * table[COEFFICIENT, p]
 
 
 @piece
 def colour(y: Floats, widths: Ints, table: Floats, pair: int, tape: Floats, x: Floats) -> None:
     for j in range(len(y)):
         x[j] = y[j]
-        for k in range(j - widths[j], j):
-            x[j] += table[COEFFICIENT, pair] * x[k]
-            pair += 1
+        pair += widths[j]
+        for back in range(widths[j], 0, -1):
+            p, k = look_back(pair, j, back)
+            x[j] += table[COEFFICIENT, p] * x[k]

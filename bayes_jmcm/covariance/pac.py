@@ -18,7 +18,7 @@ from bayes_jmcm.arrays import Floats, Ints, Tensor
 from bayes_jmcm.compiled import vectormath
 from bayes_jmcm.compiled.jit import piece
 from bayes_jmcm.covariance import base
-from bayes_jmcm.covariance.kernel import DETERMINANT, SLOPE, Kernel
+from bayes_jmcm.covariance.kernel import DETERMINANT, SLOPE, Kernel, look_back
 
 _COSH, _SINH = 2, 3
 _FORWARD, _BACKWARD, _STATE = 0, 1, 2
@@ -91,7 +91,7 @@ def whiten(x: Floats, widths: Ints, table: Floats, pair: int, tape: Floats, y: F
         forward = backward[j] = x[j]
         pair += widths[j]
         for back in range(1, widths[j] + 1):
-            p, k = pair - back, j - back
+            p, k = look_back(pair, j, back)
             cosh, sinh, b = table[_COSH, p], table[_SINH, p], backward[k]
             forward, backward[k] = cosh * forward - sinh * b, cosh * b - sinh * forward
             tape[_FORWARD, p], tape[_BACKWARD, p] = forward, backward[k]
@@ -114,7 +114,7 @@ def adjoint(
     for j in range(len(x) - 1, -1, -1):
         forward_bar = bar[j]
         for back in range(widths[j], 0, -1):
-            p, k = pair - back, j - back
+            p, k = look_back(pair, j, back)
             cosh, sinh, b = table[_COSH, p], table[_SINH, p], backward_bar[k]
             a_bar[p] -= forward_bar * tape[_BACKWARD, p] + b * tape[_FORWARD, p]
             forward_bar, backward_bar[k] = (
@@ -130,9 +130,10 @@ def colour(y: Floats, widths: Ints, table: Floats, pair: int, tape: Floats, x: F
     backward = tape[_STATE]
     for j in range(len(y)):
         forward = y[j]
-        for k in range(j - widths[j], j):
-            cosh, sinh = table[_COSH, pair], table[_SINH, pair]
+        pair += widths[j]
+        for back in range(widths[j], 0, -1):
+            p, k = look_back(pair, j, back)
+            cosh, sinh = table[_COSH, p], table[_SINH, p]
             forward = (forward + sinh * backward[k]) / cosh
             backward[k] = cosh * backward[k] - sinh * forward
-            pair += 1
         x[j] = backward[j] = forward

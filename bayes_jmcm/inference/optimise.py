@@ -98,8 +98,13 @@ def _curvature(objective: Objective, point: Floats, frame: Floats) -> Floats:
         return (curvature + curvature.T) / 2
 
 
+def is_level(slope: Floats) -> bool:
+    """Whether a gradient, in a frame of standard errors, is zero."""
+    return bool(np.linalg.norm(slope) <= 10 * _CLOSE_ENOUGH)
+
+
 def _failure(eigenvalues: Floats, slope: Floats, widening: Floats) -> str | None:
-    if np.linalg.norm(slope) > 10 * _CLOSE_ENOUGH:
+    if not is_level(slope):
         return "the gradient is not zero"
     if eigenvalues[0] < 1e-3 or np.abs(widening).max() > _FLAT:
         return "the likelihood is flat or curves upward in some direction"

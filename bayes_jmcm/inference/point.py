@@ -7,13 +7,14 @@ import numpy as np
 
 from bayes_jmcm.arrays import Floats
 from bayes_jmcm.inference.mode import Mode, find_mode
+from bayes_jmcm.inference.optimise import Objective
 from bayes_jmcm.inference.start import Start
 from bayes_jmcm.likelihood.engine import Total
 from bayes_jmcm.priors.joint import JointPrior
 from bayes_jmcm.priors.marginal import FlatNu, Marginal
 
 _STARTING_NU = 6.0
-# A t fit that beats the normal one by less than this is on its way to nu = infinity.
+# Log-likelihoods closer than this are a tie. A t fit that ties with the normal is on its way there.
 _NEGLIGIBLE_GAIN = 1e-6
 
 
@@ -39,30 +40,37 @@ class Estimate:
     strengths: dict[str, float]
 
 
+def given_nu(total: Total, nu: float) -> Objective:
+    """The log-likelihood as a function of the coordinates alone."""
+
+    def objective(coordinates: Floats) -> tuple[float, Floats]:
+        value, gradient = total(coordinates, 1 / nu)
+        return value, gradient[:-1]
+
+    return objective
+
+
 def joint_mode(
     total: Total, prior: JointPrior, nu: float | Marginal, start: Start, jacobian: bool = False
 ) -> Mode:
     """The mode of the coordinates, followed by nu if that has a prior and not a value."""
-    inverse_nu = 1 / nu if isinstance(nu, float) else 0.0
-
-    def given_nu(coordinates: Floats) -> tuple[float, Floats]:
-        value, gradient = total(coordinates, inverse_nu)
-        return value, gradient[:-1]
+    plain = given_nu(total, nu if isinstance(nu, float) else math.inf)
 
     def with_nu(parameters: Floats) -> tuple[float, Floats]:
         value, gradient = total(parameters[:-1], 1 / parameters[-1])
         return value, np.append(gradient[:-1], gradient[-1] / parameters[-1])
 
     def confined(coordinates: Floats) -> tuple[float, Floats]:
-        return (
-            given_nu(coordinates) if start.in_range(coordinates) else (-math.inf, 0 * coordinates)
-        )
+        return plain(coordinates) if start.in_range(coordinates) else (-math.inf, 0 * coordinates)
 
-    mode = find_mode(given_nu, prior, start.coordinates, start.spread, jacobian)
+    mode = find_mode(plain, prior, start.coordinates, start.spread, jacobian)
     if not start.in_range(mode.parameters):
         # A long step can jump the singularity at the edge of the range, past a better maximum.
         inside = find_mode(confined, prior, start.coordinates, start.spread, jacobian)
-        mode = max(mode, inside, key=lambda found: (not found.maximum.failure, found.maximum.value))
+        # A tie is the same matrix under other angles. Values under different learned scales can't
+        # be compared at all.
+        if _merit(inside, math.inf if prior.learned else _NEGLIGIBLE_GAIN) >= _merit(mode):
+            mode = inside
     if isinstance(nu, float):
         return mode
     coordinates = start.coordinates if mode.maximum.failure else mode.parameters
@@ -73,6 +81,10 @@ def joint_mode(
         np.append(start.spread, 3 * _STARTING_NU / math.sqrt(start.subjects)),
         jacobian,
     )
+
+
+def _merit(mode: Mode, bonus: float = 0.0) -> tuple[bool, float]:
+    return not mode.maximum.failure, mode.maximum.value + bonus
 
 
 def estimate(total: Total, prior: JointPrior, nu: float | Marginal, start: Start) -> Estimate:

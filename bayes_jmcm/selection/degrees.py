@@ -15,6 +15,7 @@ from bayes_jmcm.design.joint import PART_NAMES
 from bayes_jmcm.design.part import DegreeError, Part, check_degrees
 from bayes_jmcm.errors import ConvergenceWarning, DataWarning, check_choice, warn
 from bayes_jmcm.inference import point
+from bayes_jmcm.inference.optimise import climb, is_level
 from bayes_jmcm.inference.start import Start
 from bayes_jmcm.likelihood.engine import Total
 from bayes_jmcm.model import JointModel
@@ -129,6 +130,7 @@ class _NestedFits:
     start: Start
     nu: float | FlatNu
     subspaces: list[dict[int, Floats]]
+    largest: point.Estimate
 
     @classmethod
     def of(cls, model: JointModel, ranges: list[range]) -> "_NestedFits":
@@ -137,7 +139,7 @@ class _NestedFits:
             for part, degrees in zip(model.parts.values(), ranges, strict=True)
         ]
         nu = FlatNu() if model.family.nu is None else float(model.family.nu)
-        return cls(model.engine.total(), model.start, nu, subspaces)
+        return cls(model.engine.total(), model.start, nu, subspaces, model.estimate("mle"))
 
     def __call__(self, degrees: Degrees) -> float:
         embedding = block_diag(
@@ -154,10 +156,32 @@ class _NestedFits:
             spread=self.start.spread @ embedding**2,
             in_range=lambda coordinates: self.start.in_range(embedding @ coordinates),
         )
+        if (loglik := self._from_largest(total, embedding, start)) is not None:
+            return loglik
         estimate = point.estimate(total, JointPrior.flat(embedding.shape[1]), self.nu, start)
         if estimate.failure:
             raise ConvergenceWarning(f"degrees {degrees} did not converge, as {estimate.failure}.")
         return estimate.loglik
+
+    def _from_largest(self, total: Total, embedding: Floats, start: Start) -> float | None:
+        """The maximum, if a short climb from the largest model's normal approximation reaches it.
+
+        That approximation gives a close start and the curvature there, which saves most of a fit.
+        """
+        if self.largest.failure or not isinstance(nu := self.nu, float):
+            return None
+        targets = np.column_stack([embedding, self.largest.parameters[:-1]])
+        whitened = np.linalg.solve(self.largest.root[:-1], targets)
+        triangle = np.linalg.qr(whitened, mode="r")
+        # Far from the largest model there can be several maxima, and the search should report the
+        # one that fit_mle finds.
+        if np.sum(triangle[embedding.shape[1] :, -1] ** 2) > start.subjects:
+            return None
+        frame = np.linalg.inv(triangle[: embedding.shape[1], :-1])
+        objective = point.given_nu(total, nu)
+        top, frame = climb(objective, frame @ triangle[: embedding.shape[1], -1], frame)
+        value, gradient = objective(top)
+        return value if is_level(gradient @ frame) and start.in_range(top) else None
 
 
 def _subspace(part: Part, degree: int) -> Floats:
