@@ -8,7 +8,6 @@ compiled copy then serves every data set, and chains run as threads that never t
 import hashlib
 import itertools
 from collections.abc import Callable, Sequence
-from functools import cache
 from typing import Any
 
 import numba
@@ -25,6 +24,8 @@ from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_functi
 from bayes_jmcm.arrays import Floats, Tensor
 
 _DOUBLES = types.CPointer(types.double)
+# Compiled code by its cache key. LLVM never unloads any, so each is loaded once in a process.
+_LOADED: dict[str | None, Any] = {}
 
 # nutpie takes 3 to mean a point that NUTS should reject, and 1 a failure of the same kind.
 _DENSITY = """
@@ -70,20 +71,17 @@ class FlatModel:
     def variables(self, names: Sequence[str]) -> Callable[[Floats], list[Floats]]:
         """A function from a point to the named variables' values."""
         graphs = self.model.replace_rvs_by_values([self.model[name] for name in names])
-        return self._compile(graph_replace(graphs, self._pieces, strict=False))
+        function, arrays = self._compile(graph_replace(graphs, self._pieces, strict=False))
+        return lambda point: function(point, *arrays)
 
     def for_nutpie(self) -> CompiledPyMCModel:
         """A model with the one variable ``point``, whose chains start within 1 of `start`."""
         log_density = rewrite_pregrad(graph_replace(self.model.logp(), self._pieces, strict=False))
-        function = self._compile([log_density, pytensor.grad(log_density, self.vector)])
-        arrays = [
-            np.asarray(variable.get_value(borrow=True), order="C")
-            for variable in function.get_shared()
-        ]
+        function, arrays = self._compile([log_density, pytensor.grad(log_density, self.vector)])
         size = len(self.start)
         return CompiledPyMCModel(
             dims={},
-            compiled_logp_func=_density_callback(function.vm.jit_fn, arrays),
+            compiled_logp_func=_density_callback(function, arrays),
             compiled_expand_func=_copy_callback(),
             initial_point_func=lambda seed: (
                 self.start + np.random.default_rng(seed).uniform(-1, 1, size)
@@ -96,15 +94,21 @@ class FlatModel:
             ),
             n_expanded=size,
             shape_info=(["point"], [slice(size)], [(size,)]),
-            logp_func=function,
+            logp_func=None,
             expand_func=None,
             _n_dim=size,
             _shapes={"point": (size,)},
             _coords={},
         )
 
-    def _compile(self, outputs: list[Tensor]) -> Any:
-        return compile([self.vector], outputs, mode="NUMBA", on_unused_input="ignore")
+    def _compile(self, outputs: list[Tensor]) -> tuple[Any, list[np.ndarray]]:
+        """A numba function of the point and some arrays, and this model's values of those."""
+        function = compile([self.vector], outputs, mode="NUMBA", on_unused_input="ignore")
+        shared = (variable.get_value(borrow=True) for variable in function.get_shared())
+        jitted = function.vm.jit_fn
+        key = CACHED_SRC_FUNCTIONS.get(jitted.py_func)
+        arrays = [np.asarray(value, order="C") for value in shared]
+        return jitted if key is None else _LOADED.setdefault(key, jitted), arrays
 
 
 def _density_callback(evaluate: Any, arrays: list[np.ndarray]) -> Any:
@@ -118,12 +122,10 @@ def _density_callback(evaluate: Any, arrays: list[np.ndarray]) -> Any:
         position += 1 + array.ndim
     source = _DENSITY.format(table_size=position, arrays=", ".join(views))
     signature = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, types.voidptr)
-    return _callback(
-        source, "density", signature, CACHED_SRC_FUNCTIONS.get(evaluate.py_func), evaluate=evaluate
-    )
+    key = CACHED_SRC_FUNCTIONS.get(evaluate.py_func)
+    return _callback(source, "density", signature, key, evaluate=evaluate)
 
 
-@cache
 def _copy_callback() -> Any:
     signature = types.int64(types.uint64, types.uint64, _DOUBLES, _DOUBLES, types.voidptr)
     return _callback(_COPY, "copy", signature, "")
@@ -132,6 +134,9 @@ def _copy_callback() -> Any:
 def _callback(source: str, name: str, signature: Any, graph_key: str | None, **names: Any) -> Any:
     """Compile into PyTensor's cache, unless the graph that is called can't be cached itself."""
     key = None if graph_key is None else hashlib.sha256((graph_key + source).encode()).hexdigest()
+    if key in _LOADED:
+        return _LOADED[key]
     scope = {"__name__": __name__, "numba": numba, "np": np, "as_pointer": address_as_void_pointer}
     function = compile_numba_function_src(source, name, scope | names, cache_key=key)
-    return numba.cfunc(signature, cache=key is not None and pytensor.config.numba__cache)(function)
+    callback = numba.cfunc(signature, cache=bool(key and pytensor.config.numba__cache))(function)
+    return callback if key is None else _LOADED.setdefault(key, callback)

@@ -11,6 +11,8 @@ from bayes_jmcm.priors.joint import JointPrior
 
 _LOG_SCALE_BOUNDS = (-12.0, 8.0)
 _SCALE_UPDATES = 100
+# In a log scale. The quadratic that proposes a step holds only near the mode that it was made at.
+_LONGEST_STEP = 1.0
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,7 @@ def find_mode(
     for indices, marginal in prior.marginals:
         free[indices] = marginal.unconstrain(free[indices])
     log_scales = np.zeros(sum(group.scale_count for group in prior.learned))
+    reach, last_step = np.full(len(log_scales), _LONGEST_STEP), np.zeros(len(log_scales))
     for _ in range(_SCALE_UPDATES):
         precision = prior.precision_at(log_scales)
         frame = _rough_frame(prior, precision, free, spread)
@@ -87,9 +90,11 @@ def find_mode(
         mode = Mode(maximum, prior.to_coordinates @ value, root, log_scales, prior, frame)
         if not prior.learned or maximum.failure:
             return mode
-        free, log_scales = maximum.point, _best_scales(mode)
-        if np.abs(log_scales - mode.log_scales).max() < 1e-3:
+        step = _best_scales(mode, reach) - log_scales
+        if np.abs(step).max() < 1e-3:
             return mode
+        reach = np.where(step * last_step < 0, reach / 2, np.minimum(1.2 * reach, _LONGEST_STEP))
+        free, log_scales, last_step = maximum.point, log_scales + step, step
     return replace(mode, maximum=replace(maximum, failure="the shrinkage strength does not settle"))
 
 
@@ -136,7 +141,7 @@ def _rough_frame(prior: JointPrior, precision: Floats, free: Floats, spread: Flo
     )
 
 
-def _best_scales(mode: Mode) -> Floats:
+def _best_scales(mode: Mode, reach: Floats) -> Floats:
     prior, quadratic = mode.prior, mode.quadratic()
     shrunk = np.concatenate([group.indices for group in prior.learned])
 
@@ -151,6 +156,6 @@ def _best_scales(mode: Mode) -> Floats:
         hyperprior = sum(group.log_hyperprior(own) for group, own in prior.split_scales(log_scales))
         return -(gain + at_centre + hyperprior)
 
-    bounds = [_LOG_SCALE_BOUNDS] * len(mode.log_scales)
+    bounds = np.clip([mode.log_scales - reach, mode.log_scales + reach], *_LOG_SCALE_BOUNDS).T
     options = {"eps": 1e-6, "ftol": 1e-12}
     return minimize(negative_log_marginal, mode.log_scales, bounds=bounds, options=options).x

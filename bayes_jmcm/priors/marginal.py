@@ -1,7 +1,8 @@
 """A prior on a few parameters as they are reported, seen from an unconstrained scale."""
 
+import threading
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -70,7 +71,7 @@ class FlatNu:
         return pm.Deterministic(name, 1 / pm.HalfFlat(f"inverse_{name}"))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class NamedMarginal:
     """A `Prior` on `size` parameters, with the transform that PyMC gives its distribution."""
 
@@ -88,7 +89,7 @@ class NamedMarginal:
             raise ValueError(f"{self.prior} has invalid parameters.")
 
     def __call__(self, free: Floats) -> Density:
-        return Density(*self._compiled(free))
+        return Density(*_compiled_density(self, threading.get_ident())(free))
 
     def unconstrain(self, guess: Floats) -> Floats:
         from pymc.distributions.distribution import support_point
@@ -156,17 +157,19 @@ class NamedMarginal:
 
         return compile([], self._rv, mode="FAST_COMPILE"), find_rng_nodes([self._rv])[0]
 
-    @cached_property
-    def _compiled(self) -> Any:
-        import pytensor.tensor as pt
-        from pymc.pytensorf import compile
 
-        free = pt.tensor("free", shape=(self.size,))
-        value, log_jacobian = self.backward(free)
-        outputs = []
-        for quantity in (value, self.log_density(value), log_jacobian):
-            outputs += [quantity, pt.grad(quantity.sum(), free, disconnected_inputs="ignore")]
-        return compile([free], outputs)
+@lru_cache(256)
+def _compiled_density(marginal: NamedMarginal, thread: int) -> Any:
+    """Models with the same prior share one function, but threads can't."""
+    import pytensor.tensor as pt
+    from pymc.pytensorf import compile
+
+    free = pt.tensor("free", shape=(marginal.size,))
+    value, log_jacobian = marginal.backward(free)
+    outputs = []
+    for quantity in (value, marginal.log_density(value), log_jacobian):
+        outputs += [quantity, pt.grad(quantity.sum(), free, disconnected_inputs="ignore")]
+    return compile([free], outputs)
 
 
 def _tensor(value: Any) -> Tensor:

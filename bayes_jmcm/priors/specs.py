@@ -29,9 +29,8 @@ class Prior:
 
         known = [
             name
-            for module in (pm.distributions.continuous, pm.distributions.multivariate)
-            for name in module.__all__
-            if issubclass(getattr(module, name), pm.distributions.Continuous)
+            for name, member in vars(pm).items()
+            if isinstance(member, type) and issubclass(member, pm.Continuous)
         ]
         if distribution not in known:
             raise ValueError(

@@ -27,8 +27,15 @@ def add_coordinates(prior: JointPrior, mode: Mode) -> tuple[Tensor, dict[str, Fl
     precision = pm.Data("prior_precision", prior.precision, dims="coordinate")
     start = {}
     for group, log_scales in prior.split_scales(mode.log_scales):
-        scale, local_scales = pm.HalfNormal(f"{group.part}_shrinkage_scale"), None
-        start[f"{scale.name}_log__"] = np.array(log_scales[0])
+        # The half-normal scale is sampled as a multiple of its value at the mode. In a horseshoe it
+        # trades off against the local scales, along a ridge that is straight only in logs.
+        sigma = pm.Data(f"{group.part}_multiple_sigma", np.exp(-log_scales[0]))
+        transform = pm.distributions.transforms.log if group.horseshoe else FoldedSinh()
+        multiple = pm.HalfNormal(f"{group.part}_multiple", sigma, default_transform=transform)
+        start[model.rvs_to_values[multiple].name] = np.array(
+            0.0 if group.horseshoe else np.arcsinh(1)
+        )
+        scale, local_scales = multiple / sigma, None
         if group.horseshoe:
             local_scales = pm.HalfCauchy(f"{group.part}_local_scale", 1.0, shape=len(group.indices))
             start[f"{local_scales.name}_log__"] = log_scales[1:]
@@ -54,6 +61,27 @@ def add_terms(maps: dict[str, pd.DataFrame], coordinates: Tensor) -> None:
             pm.modelcontext(None).add_coord(f"{name}_term", list(matrix.index))
             shared = pytensor.shared(np.array(matrix, order="C"))
             pm.Deterministic(name, _times(shared, coordinates), dims=f"{name}_term")
+
+
+class FoldedSinh(Transform):
+    """A scale as ``|sinh(x)|``: logarithmic above 1, and linear through zero.
+
+    When the data want heavy shrinkage, a log would stretch the region near zero into a long tail
+    that NUTS crosses slowly. Here both signs of x give the same model, so the sampler passes
+    through zero as through any other value.
+    """
+
+    name = "sinh"
+    ndim_supp = 0
+
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return pt.arcsinh(value)
+
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return pt.abs(pt.sinh(value))
+
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return pt.log(pt.cosh(value))
 
 
 class Whitening(Transform):
