@@ -1,0 +1,59 @@
+"""Jobs on large data. Each runs in a process of its own, so that its peak memory is its own."""
+
+import json
+import resource
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+
+import bayes_jmcm as bj
+
+FORMULA, DEGREES = "y | id | time ~ arm | 1", (2, 1, 1)
+
+
+def simulated(subjects: int, visits: int, balanced: bool = False) -> pd.DataFrame:
+    rng = np.random.default_rng(0)
+    jitter = 0 if balanced else rng.uniform(-0.4, 0.4, (subjects, visits))
+    times = (np.zeros((subjects, 1)) + np.arange(visits) + jitter) / visits
+    ids = np.repeat(np.arange(subjects), visits)
+    schedule = pd.DataFrame({"id": ids, "time": times.ravel(), "arm": ids % 2})
+    truth = {"beta": [1, 2, -1, 0.5], "lambda": [0, 0.5], "gamma": [1.5 - 3 / visits, 0.1]}
+    return bj.simulate(FORMULA, truth, schedule, degrees=DEGREES, random_seed=rng)
+
+
+def joint(subjects: int, visits: int, method: str) -> dict[str, float]:
+    bj.JointModel(FORMULA, simulated(200, 5), degrees=DEGREES).fit_mle()
+    data = simulated(subjects, visits, balanced=method == "nuts")
+    began, cpu = time.perf_counter(), time.process_time()
+    model = bj.JointModel(FORMULA, data, degrees=DEGREES)
+    result = model.sample(random_seed=1, progressbar=False) if method == "nuts" else model.fit_mle()
+    assert not result.problems
+    seconds = time.perf_counter() - began
+    return {"seconds": seconds, "cores": (time.process_time() - cpu) / seconds}
+
+
+def long_series() -> dict[str, float]:
+    formula = "y | id | time ~ 1 | 1 | lag"
+    truth = {"beta": [1], "lambda": [0], "gamma": [0.6, -0.12]}
+    options = {"covariance": "pac", "max_lag": 5}
+    data = bj.simulate(formula, truth, subjects=100, times=range(2000), random_seed=0, **options)
+    bj.JointModel(formula, data.head(4000), **options).fit_mle()
+    began = time.perf_counter()
+    assert bj.JointModel(formula, data, **options).fit_mle().converged
+    return {"seconds": time.perf_counter() - began}
+
+
+def gray_fox(path: str) -> dict[str, float]:
+    data = bj.to_long(bj.read_table(path), id="X", time="hour", value="seen")
+    began = time.perf_counter()
+    bj.Lorelogram("seen | X | hour ~ 1 | ns(lag, df=5)", data, max_lag=48).fit()
+    return {"seconds": time.perf_counter() - began}
+
+
+if __name__ == "__main__":
+    name, arguments = json.loads(sys.argv[1])
+    result = {"joint": joint, "long_series": long_series, "gray_fox": gray_fox}[name](*arguments)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    print(json.dumps(result | {"gigabytes": peak / 1e9}))
