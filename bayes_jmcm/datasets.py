@@ -1,6 +1,7 @@
 """Example data sets. Five ship with the package; the papers' four are downloaded on first use."""
 
 import os
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import resources
@@ -96,7 +97,10 @@ def _as_plain_values(column: pd.Series) -> pd.Series:
 
 
 def _fetch(download: _Download) -> Path:
-    import pooch
+    with warnings.catch_warnings():
+        # In Jupyter, pooch's import asks for progress widgets that are never used here.
+        warnings.filterwarnings("ignore", "IProgress not found")
+        import pooch
 
     folder = Path(os.environ.get("BAYES_JMCM_DATA") or pooch.os_cache("bayes_jmcm")).expanduser()
     path, url = folder / Path(download.location).name, f"{_HOST}/{download.location}"

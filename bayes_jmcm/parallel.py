@@ -9,7 +9,7 @@ from typing import Any
 import joblib
 import numpy as np
 from threadpoolctl import ThreadpoolController
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from bayes_jmcm.arrays import Seed
 from bayes_jmcm.errors import ConvergenceWarning, DataWarning, warn

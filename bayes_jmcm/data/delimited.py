@@ -16,7 +16,7 @@ from bayes_jmcm import limits
 from bayes_jmcm.data.cells import looks_numeric
 from bayes_jmcm.data.layout import Grid
 from bayes_jmcm.data.remarks import Remarks
-from bayes_jmcm.errors import DataError
+from bayes_jmcm.errors import DataError, listing
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -63,7 +63,8 @@ def read_grid(path: Path, separator: str | None, encoding: str | None, remarks: 
                 f"Too many cells in {path.name}",
                 "Save only the columns that you need.",
             )
-            blocks.append(pd.DataFrame(list(rows), dtype="str"))
+            padded = [row + [""] * (widest - len(row)) for row in rows]
+            blocks.append(pd.DataFrame(padded, dtype="str"))
     except csv.Error as error:
         raise DataError(
             f"Can't read line {reader.line_num} of {path.name}: {error}. Is a quote left open?"
@@ -71,7 +72,23 @@ def read_grid(path: Path, separator: str | None, encoding: str | None, remarks: 
     if not blocks:
         raise DataError(f"{path.name} is empty.")
     cells = pd.concat(blocks).set_axis(line_numbers)
+    _check_quotes(cells, raw, remarks)
     return Grid(cells, pd.Series(lengths, cells.index), has_empty_cells=separator != " ")
+
+
+def _check_quotes(cells: pd.DataFrame, raw: bytes, remarks: Remarks) -> None:
+    """A stray quote would make one cell of all the lines up to the next."""
+    if b'"' not in raw:
+        return
+    breaks = sum(column.str.count("\n").fillna(0) for _, column in cells.items())
+    starts = (cells.index - breaks)[breaks > 0].astype(int)
+    if breaks.iloc[-1] and raw.count(b'"') % 2:
+        raise DataError(f"The quote that opens on line {starts.iloc[-1]} is never closed.")
+    if len(starts):
+        remarks.caution(
+            f"A quoted cell runs over several lines, from line {listing(starts)}. If those lines "
+            "are rows of data, remove the stray quote."
+        )
 
 
 def _as_utf8(raw: bytes, encoding: str | None, name: str, remarks: Remarks) -> bytes:

@@ -26,12 +26,13 @@ class Coder:
 
     terms: Terms
     part: str
+    most_knots: int
     term_of: dict[str, str] = field(default_factory=dict)
     _evaluators: list[Evaluator] = field(init=False)
     _levels: dict[int, pd.Index | None] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self._evaluators = [Evaluator(factor) for factor in self.terms.factors]
+        self._evaluators = [Evaluator(factor, self.most_knots) for factor in self.terms.factors]
 
     def __call__(self, scope: Scope) -> tuple[list[str], Floats]:
         """The columns' names, and their values with shape (rows, columns)."""

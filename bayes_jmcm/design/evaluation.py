@@ -28,7 +28,7 @@ _ELEMENTWISE: dict[Any, Callable[..., Any]] = {
     ast.Or: lambda *values: np.any(np.broadcast_arrays(*values), axis=0),
 }
 
-_MOST_SMOOTHING_KNOTS = 25
+MOST_SMOOTHING_KNOTS = 25
 
 
 class Scope(Protocol):
@@ -54,6 +54,7 @@ class Evaluator:
     """Evaluates one expression. Knots and polynomials are learned once, from the first scope."""
 
     expression: Expression
+    most_knots: int = MOST_SMOOTHING_KNOTS
     _learned: dict[ast.AST, Any] = field(default_factory=dict)
 
     def __call__(self, scope: Scope) -> Column:
@@ -190,7 +191,7 @@ class Evaluator:
         """A natural spline with a knot at each distinct value, as a smoothing spline has."""
         x = self._vector(x, scope)
         distinct: Any = [] if node in self._learned else np.unique(snap(x, rounding_error(x)))
-        chosen = np.linspace(0, len(distinct) - 1, min(len(distinct), _MOST_SMOOTHING_KNOTS))
+        chosen = np.linspace(0, len(distinct) - 1, min(len(distinct), self.most_knots))
         return self._spline(
             node, x, None, np.take(distinct, chosen.round().astype(int))[1:-1], natural=True
         )

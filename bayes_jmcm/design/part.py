@@ -10,7 +10,7 @@ from numpy.polynomial import legendre
 from bayes_jmcm import limits
 from bayes_jmcm.arrays import Bools, Floats
 from bayes_jmcm.design.coding import Coder, check_cells
-from bayes_jmcm.design.evaluation import Scope
+from bayes_jmcm.design.evaluation import MOST_SMOOTHING_KNOTS, Scope
 from bayes_jmcm.design.formula import Terms
 from bayes_jmcm.errors import DataError, FormulaError, listing, suggestion
 
@@ -100,14 +100,16 @@ class Part:
         x: Floats,
         degree: int = 0,
         informative: Bools | None = None,
+        most_knots: int = MOST_SMOOTHING_KNOTS,
     ) -> "Part":
         """Learn a part from the data, with powers of `x` up to `degree`.
 
-        The rows marked `informative` must be enough to tell the columns apart.
+        The rows marked `informative` must be enough to tell the columns apart. `most_knots` bounds
+        the size of each ``s()`` term.
         """
         low, high = float(x.min()), float(x.max())
         powers = Powers(variable, degree, terms.intercept, (low, high if high > low else low + 1))
-        coder = Coder(terms, name)
+        coder = Coder(terms, name, most_knots)
         names, columns = _columns(powers, coder, scope, x)
         if not names:
             raise FormulaError(f"The {name} part has no terms. Write 1 for a constant.")

@@ -52,6 +52,21 @@ def reference_schedule(study: Study, at: Mapping[str, Any]) -> Visits:
     return _typical_subject(study, table, {name: columns[name] for name in (*time, *linked)}, at)
 
 
+def lag_grids(study: Study, at: Mapping[str, Any]) -> Iterator[Pairs]:
+    """Pairs that start at the first time: at a fine grid over the lags seen, then at those lags.
+
+    As with `schedules`, a caller takes the first that its terms accept. The last holds only pairs
+    of times that occur.
+    """
+    start, lags = study.visits.time.min(), np.unique(study.pairs.rounded_lag)
+    first = study.visits.time[study.pairs.earlier]
+    own = np.unique(study.pairs.rounded_lag[first == first.min()])
+    grid = np.unique(np.linspace(lags[0], lags[-1], _GRID_POINTS))
+    for origin, values in ((start, grid), (start, lags), (first.min(), own)):
+        values = values[:: -(-len(values) // _GRID_POINTS)]
+        yield typical_pairs(study, np.full(len(values), origin), origin + values, at)
+
+
 def typical_pairs(study: Study, earlier: Floats, later: Floats, at: Mapping[str, Any]) -> Pairs:
     """One typical subject for each pair of times, seen at just those two."""
     from scipy.interpolate import make_interp_spline

@@ -27,6 +27,10 @@ class Rows:
         return len(self.table.index)
 
     def lookup(self, name: str) -> Column:
+        if name not in self.table.columns:
+            raise FormulaError(
+                f"{name!r} belongs to a pair, so it can't be in earlier() or later()."
+            )
         return self.table.columns[name]
 
     def member(self, which: str) -> tuple[Scope, Ints]:

@@ -12,11 +12,26 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pytensor.graph import Apply, node_rewriter
+from pytensor.tensor.basic import AllocDiag
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.rewriting.basic import register_specialize
 
 from bayes_jmcm import limits
 from bayes_jmcm.arrays import Floats, Ints, Tensor, ranges
 from bayes_jmcm.covariance.base import band_positions
 from bayes_jmcm.likelihood.engine import Engine, Total
+
+
+@register_specialize
+@node_rewriter([Blockwise])
+def compile_batched_diagonals(_: Any, node: Apply) -> list[Tensor] | None:
+    """The gradient of a batched Cholesky factorisation has a step that would run in Python."""
+    if not isinstance(node.op.core_op, AllocDiag) or node.op.core_op.offset:
+        return None
+    [values] = node.inputs
+    on_diagonal = pt.eye(values.shape[-1], dtype="bool")
+    return [pt.where(on_diagonal, values[..., None], 0).astype(values.dtype)]
 
 
 @dataclass(frozen=True, eq=False)

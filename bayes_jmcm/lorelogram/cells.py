@@ -39,15 +39,19 @@ def margin_slope(link: str, predictor: Floats) -> Floats:
 def both(first: Any, second: Any, log_odds_ratio: Any, xp: Any = np) -> Any:
     """P(A and B), from P(A), P(B) and their log odds ratio (Plackett 1965).
 
-    It is a root of a quadratic. Of that root's two forms, each is used where it has no
-    cancellation; the first is exact as the odds ratio goes to 1.
+    It is a root of a quadratic. The root and the discriminant have two forms each, and each form is
+    used where it has no cancellation, so the result is exact as the odds ratio goes to 1.
     """
-    excess = xp.expm1(log_odds_ratio)
+    excess, product = xp.expm1(log_odds_ratio), xp.exp(log_odds_ratio) * first * second
     linear = 1 + excess * (first + second)
     discordant = first * (1 - second) + second * (1 - first)
-    root = xp.sqrt(xp.maximum(1 + 2 * excess * discordant + (excess * (first - second)) ** 2, 0.0))
-    usual = linear >= 0
-    numerator = xp.where(usual, 2 * xp.exp(log_odds_ratio) * first * second, linear - root)
+    discriminant = xp.where(
+        excess < 0,
+        linear**2 - 4 * excess * product,
+        1 + 2 * excess * discordant + (excess * (first - second)) ** 2,
+    )
+    root, usual = xp.sqrt(discriminant), linear >= 0
+    numerator = xp.where(usual, 2 * product, linear - root)
     return numerator / xp.where(usual, linear + root, 2 * excess)
 
 

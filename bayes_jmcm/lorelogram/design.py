@@ -6,8 +6,9 @@ the first its shift of the mean predictor.
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
@@ -25,6 +26,7 @@ from bayes_jmcm.errors import DataError, FormulaError, listing
 
 PART_NAMES = ("mean", "association")
 _MOST_LEVELS = 20
+_FEWER_KNOTS = (20, 15, 12, 10, 8, 6, 5, 4, 3)
 _EVENTS = {"yes", "y", "true", "t", "present", "positive", "pos", "event", "success"}
 # Pairs of indicators that are worked on at once. It bounds the temporary arrays.
 _BLOCK_SIZE = 200_000
@@ -86,13 +88,7 @@ class LorelogramDesign:
             "Set max_lag, or merge levels.",
         )
         mean = Part.build("mean", parsed.parts["mean"], study.observed_rows, "", study.visits.time)
-        return cls(
-            study,
-            levels,
-            rank,
-            mean,
-            Part.build("association", parsed.parts["association"], pairs, "lag", pairs.lag),
-        )
+        return cls(study, levels, rank, mean, _association(study))
 
     @property
     def parts(self) -> dict[str, Part]:
@@ -161,6 +157,24 @@ class LorelogramDesign:
                 self.association.basis[pairs.starts[first] : pairs.starts[end]], cuts**2, axis=0
             ),
         )
+
+
+def _association(study: Study) -> Part:
+    """On a common schedule, smooths with a knot at every value can share a function.
+
+    Lag and the sum of times are both odd or both even, for one. Fewer knots keep them apart.
+    """
+    terms, pairs = study.formula.parts["association"], study.pairs
+    build = partial(Part.build, "association", terms, pairs, "lag", pairs.lag)
+    try:
+        return build()
+    except DataError:
+        for knots in _FEWER_KNOTS if sum(f.is_smooth for f in terms.factors) > 1 else ():
+            with suppress(DataError):
+                part = build(most_knots=knots)
+                study.notes.append(f"To tell the smooths apart, each has at most {knots} knots.")
+                return part
+        raise
 
 
 def _ordered_levels(study: Study) -> tuple[list[str], Ints]:

@@ -1,6 +1,6 @@
 """A joint model's fitted functions of time and lag."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
@@ -9,9 +9,9 @@ import pandas as pd
 
 from bayes_jmcm.arrays import Floats
 from bayes_jmcm.design import reference
-from bayes_jmcm.design.pairs import Pairs
+from bayes_jmcm.design.evaluation import Scope
 from bayes_jmcm.design.part import Part
-from bayes_jmcm.design.visits import Rows, Visits
+from bayes_jmcm.design.visits import Rows
 from bayes_jmcm.errors import DataError
 from bayes_jmcm.results.subjects import correlations
 
@@ -21,39 +21,17 @@ if TYPE_CHECKING:
 
 def curves(result: "JointResult", at: Mapping[str, Any], prob: float) -> pd.DataFrame:
     model, design = result.model, result.model.design
-    points, lags = result.uncertainty.points, model.study.pairs.lag
-
-    def over_time(part: Part, visits: Visits) -> tuple[Floats, Floats]:
-        return visits.time, part.basis_at(Rows(visits.table), visits.time)
-
-    def over_lag(part: Part, visits: Visits) -> tuple[Floats, Floats]:
-        pairs = Pairs.within(visits, model.study.pairs.max_lag)
-        # A polynomial means nothing at lags shorter or longer than any that were seen.
-        shown = (
-            (pairs.earlier == 0)
-            & (pairs.lag >= lags.min() * (1 - 1e-9))
-            & (pairs.lag <= lags.max() * (1 + 1e-9))
-        )
-        if not shown.any():
-            raise DataError("No schedule has a pair of visits at a lag that was seen.")
-        return pairs.lag[shown], part.basis_at(pairs, pairs.lag)[shown]
-
-    def on_finest_schedule(
-        build: Callable[[Part, Visits], tuple[Floats, Floats]], part: Part
-    ) -> tuple[Floats, Floats]:
-        *finer, coarsest = reference.schedules(model.study, at)
-        for visits in finer:
-            with suppress(DataError):
-                return build(part, visits)
-        return build(part, coarsest)
-
-    tables = {}
-    for name, parameter, build in (
+    points, tables = result.uncertainty.points, {}
+    over_time = [
+        (Rows(visits.table), visits.time) for visits in reference.schedules(model.study, at)
+    ]
+    over_lag = [(pairs, pairs.lag) for pairs in reference.lag_grids(model.study, at)]
+    for name, parameter, grids in (
         ("mean", "beta", over_time),
         ("log_variance", "lambda", over_time),
         ("dependence", "gamma", over_lag),
     ):
-        x, basis = on_finest_schedule(build, design.parts[parameter])
+        x, basis = _on_finest_grid(design.parts[parameter], grids)
         inverse_link = np.exp if name == "mean" and model.link == "log" else None
         values = points[:, design.spans[parameter]] @ basis.T
         tables[name] = result.uncertainty.summarise(values, prob, inverse_link).assign(x=x)
@@ -70,3 +48,12 @@ def curves(result: "JointResult", at: Mapping[str, Any], prob: float) -> pd.Data
     )
     table = pd.concat(tables, names=["curve", None]).reset_index("curve").reset_index(drop=True)
     return table[["curve", "x", "estimate", "lower", "upper"]]
+
+
+def _on_finest_grid(part: Part, grids: Sequence[tuple[Scope, Floats]]) -> tuple[Floats, Floats]:
+    """The first grid that the part's terms accept, and the part's basis there."""
+    for scope, x in grids[:-1]:
+        with suppress(DataError):
+            return x, part.basis_at(scope, x)
+    scope, x = grids[-1]
+    return x, part.basis_at(scope, x)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes_jmcm.arrays import Seed
+from bayes_jmcm.arrays import Floats, Seed
 from bayes_jmcm.errors import ConvergenceWarning, check_choice, warn
 from bayes_jmcm.inference.point import Estimate
 from bayes_jmcm.priors.specs import describe_priors
@@ -26,6 +26,17 @@ METHODS = {
     "reml": "restricted maximum likelihood",
     "map": "posterior mode",
 }
+
+
+class _NormalInInverseNu(NormalApproximation):
+    """A large nu has a huge error in its log, which would give draws of nu close to 0."""
+
+    def random(self, rng: np.random.Generator, count: int) -> Floats:
+        points, log_nu = super().random(rng, count), self.mean[-1]
+        if np.isfinite(log_nu):
+            with np.errstate(divide="ignore"):
+                points[:, -1] = log_nu - np.log(np.maximum(1 + log_nu - points[:, -1], 0))
+        return points
 
 
 class Fit(JointResult):
@@ -63,7 +74,7 @@ class Fit(JointResult):
         self.jmcm_loglik, self.jmcm_bic = criteria.jmcm_loglik, criteria.jmcm_bic
         # Curvature away from a maximum says nothing about uncertainty.
         root = estimate.root if self.converged else np.where(estimate.root == 0, 0.0, np.nan)
-        self.uncertainty = NormalApproximation(estimate.parameters, root)
+        self.uncertainty = _NormalInInverseNu(estimate.parameters, root)
 
     @classmethod
     def announce(cls, model: "JointModel", method: str) -> "Fit":

@@ -38,8 +38,9 @@ class JointResult(Result):
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         table = super().summary(prob)
         if not self.model.family.is_normal:
-            log_nu = self.uncertainty.points[:, -1:]
-            table.loc[("nu", ""), :] = self.uncertainty.summarise(log_nu, prob, np.exp).iloc[0]
+            # The likelihood is closer to quadratic in 1 / nu, and an interval there can reach 0.
+            lightness = -np.exp(-self.uncertainty.points[:, -1:])
+            table.loc[("nu", ""), :] = self.uncertainty.summarise(lightness, prob, _as_nu).iloc[0]
         return table
 
     def covariance(self, subject: Any = None) -> pd.DataFrame:
@@ -214,3 +215,9 @@ class JointResult(Result):
     def problems(self) -> list[str]:
         dependence: Floats = self.model.process.dependence(self.uncertainty.centre)
         return self.model.parametrization.cautions(dependence)
+
+
+def _as_nu(lightness: Floats) -> Floats:
+    """From -1 / nu. Anything past 0 is the normal limit."""
+    with np.errstate(divide="ignore"):
+        return 1 / np.abs(np.minimum(lightness, 0))

@@ -9,7 +9,7 @@ import pandas as pd
 from bayes_jmcm.arrays import Floats
 from bayes_jmcm.covariance.base import below_diagonal
 from bayes_jmcm.design.levels import bin_values
-from bayes_jmcm.errors import DataWarning
+from bayes_jmcm.errors import ConvergenceWarning, DataError, DataWarning
 
 if TYPE_CHECKING:
     from bayes_jmcm.results.joint import JointResult
@@ -75,10 +75,14 @@ def _stepped(
         centres.append(means)
     data = pd.DataFrame({"residual": residual, "id": visits.subject, "time": visits.time})
     options = model.options | {"degrees": None, "priors": None, "link": "identity"}
-    with warnings.catch_warnings(action="ignore", category=DataWarning):
-        fit = type(model)(
-            f"residual | id | time ~ 1 | {' | '.join(steps)}", data, **options
-        ).fit_map()
+    with warnings.catch_warnings():
+        # What goes wrong in this fit is not a fault of the user's own.
+        warnings.simplefilter("ignore", DataWarning)
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        formula = f"residual | id | time ~ 1 | {' | '.join(steps)}"
+        fit = type(model)(formula, data, **options).fit_map()
+    if not fit.converged:
+        raise DataError("There are too few subjects for a regressogram. Try fewer bins.")
     return [
         (x, fit.params[name].to_numpy())
         for x, name in zip(centres, ("lambda", "gamma"), strict=True)

@@ -1,0 +1,169 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import arviz as az
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import bayes_jmcm as bj
+from bayes_jmcm import storage
+
+GROWTH, WHEEZE = (
+    "distance | Subject | age ~ Sex + poly(age, 2) | age | lag",
+    "resp | id | age ~ smoke | lag",
+)
+QUIET = {"random_seed": 1, "progressbar": False}
+FIXTURES = Path(__file__).with_name("formats")
+
+
+def growth(**options):
+    return bj.JointModel(GROWTH, bj.datasets.load("orthodont"), **options)
+
+
+def wheeze():
+    return bj.Lorelogram(WHEEZE, bj.datasets.load("ohio"), link="probit", max_lag=3)
+
+
+RESULTS = {
+    "fit": lambda: growth(
+        covariance=bj.HPC(link="arctan"), family="t", link="log", max_lag=4
+    ).fit_mle(),
+    "robust REML": lambda: (
+        growth(covariance="pac", missing="marginalize").fit_mle(reml=True).robust()
+    ),
+    "mode": lambda: growth(
+        family=bj.StudentT(5),
+        priors={"beta": {"Sex": bj.Prior("Normal", mu=0, sigma=1)}, "gamma": bj.Shrinkage()},
+    ).fit_map(),
+    "bootstrap": lambda: growth().fit_mle().bootstrap(20, **QUIET),
+    "posterior": lambda: growth().sample(**QUIET),
+    "lorelogram": lambda: wheeze().fit("mse"),
+    "smooth": lambda: wheeze().fit_smooth(2.5, jackknife="one-step"),
+    "lorelogram posterior": lambda: wheeze().sample(None, **QUIET),
+}
+
+
+@pytest.fixture
+def saved(tmp_path):
+    growth().fit_mle().save(tmp_path / "fit.nc")
+    return tmp_path / "fit.nc"
+
+
+@pytest.mark.parametrize("kind", RESULTS)
+def test_a_result_comes_back_whole(kind, tmp_path):
+    result = RESULTS[kind]()
+    result.save(tmp_path / "once.nc")
+    bj.load(tmp_path / "once.nc").save(tmp_path / "twice.nc")
+    loaded = bj.load(tmp_path / "twice.nc")
+    assert (type(loaded), str(loaded)) == (type(result), str(result))
+    assert loaded.model.options == result.model.options
+    for method in ("summary", "curves", "predict", "curve"):
+        if hasattr(result, method):
+            pd.testing.assert_frame_equal(getattr(loaded, method)(), getattr(result, method)())
+    if hasattr(result, "idata"):
+        xr.testing.assert_equal(loaded.idata, result.idata)
+
+
+def test_awkward_data_come_back(orthodont, tmp_path):
+    data = orthodont.assign(
+        age=pd.Timestamp("2020-01-01", tz="Europe/Oslo") + pd.to_timedelta(orthodont["age"], "D"),
+        Sex=pd.Categorical(orthodont["Sex"].replace("Male", "mâle"), ["mâle", "Female"]),
+        distance=orthodont["distance"].mask(orthodont.index == 3),
+    ).set_axis(["a", "b"] * 54)
+    with pytest.warns(bj.DataWarning):
+        fit = bj.JointModel("distance | Sex:Subject | age ~ Sex + age", data).fit_mle()
+    fit.save(tmp_path / "fit.nc")
+    loaded = bj.load(tmp_path / "fit.nc")
+    pd.testing.assert_series_equal(loaded.residuals(), fit.residuals())
+    pd.testing.assert_frame_equal(loaded.predict(data.tail(2)), fit.predict(data.tail(2)))
+    assert loaded.notes == fit.notes
+
+
+def test_arviz_opens_the_file_and_a_new_process_predicts_from_it(orthodont, tmp_path):
+    posterior, path = RESULTS["posterior"](), tmp_path / "posterior.nc"
+    posterior.save(path)
+    with az.from_netcdf(path) as opened:
+        pd.testing.assert_frame_equal(az.summary(opened), az.summary(posterior.idata))
+    script = """
+import sys, bayes_jmcm as bj
+rows = bj.datasets.load("orthodont")
+print(bj.load(sys.argv[1]).predict(rows[3:4], history=rows[:3])["upper"].item())
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script, path], capture_output=True, text=True, check=True
+    )
+    assert float(done.stdout) == pytest.approx(
+        posterior.predict(orthodont[3:4], history=orthodont[:3])["upper"].item()
+    )
+
+
+@pytest.mark.parametrize("version", range(1, storage.FORMAT_VERSION + 1))
+def test_files_of_every_format_version_open(version):
+    """Each file was saved once, beside the numbers that its result gave then. Never rewrite one."""
+    expected = json.loads((FIXTURES / f"{version}" / "expected.json").read_text())
+    assert len(expected) == 6
+    for name, tables in expected.items():
+        result = bj.load(FIXTURES / f"{version}" / f"{name}.nc")
+        assert type(result).__name__ == name
+        for method, values in tables.items():
+            np.testing.assert_allclose(getattr(result, method)().iloc[:12, :4], values, rtol=1e-6)
+
+
+def rewrite(path, attribute, change):
+    with h5py.File(path, "r+") as file:
+        file["bayes_jmcm"].attrs[attribute] = change(file["bayes_jmcm"].attrs[attribute])
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda path: path.write_bytes(path.read_bytes()[:3000]), "cut off"),
+        (lambda path: path.write_bytes(b""), "cut off"),
+        (lambda path: path.write_text("id,y\n1,2\n"), "not a file that bayes_jmcm saved"),
+        (
+            lambda path: xr.Dataset({"x": 1}).to_netcdf(path, engine="h5netcdf"),
+            "not a file that bayes_jmcm saved",
+        ),
+        (
+            lambda path: rewrite(path, "format_version", lambda version: version + 1),
+            "newer bayes_jmcm",
+        ),
+        (lambda path: rewrite(path, "description", lambda text: text[:-5]), "damaged"),
+        (
+            lambda path: rewrite(
+                path, "description", lambda text: text.replace("| lag", "| log(lag)")
+            ),
+            "don't belong",
+        ),
+        (Path.unlink, "No such file"),
+    ],
+)
+def test_a_bad_file_says_which_kind_of_bad(saved, spoil, message):
+    spoil(saved)
+    with pytest.raises(bj.DataError, match=message):
+        bj.load(saved)
+
+
+def test_a_formula_in_a_file_runs_no_code(saved):
+    rewrite(saved, "description", lambda text: text.replace("~ Sex", f"~ open('{saved}.ran', 'w')"))
+    with pytest.raises(bj.FormulaError, match="'open' is not allowed"):
+        bj.load(saved)
+    assert list(saved.parent.iterdir()) == [saved]
+
+
+def test_ctrl_c_while_saving_leaves_the_old_file_whole(saved, monkeypatch):
+    def interrupted(_, path, **__):
+        path.write_bytes(b"half")
+        raise KeyboardInterrupt
+
+    before, fit = saved.read_bytes(), bj.load(saved)
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        fit.save(saved)
+    assert list(saved.parent.iterdir()) == [saved]
+    assert saved.read_bytes() == before

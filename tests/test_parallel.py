@@ -1,0 +1,62 @@
+"""Searches, bootstraps, K-fold and studies give one result however they are shared out."""
+
+import warnings
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+
+import bayes_jmcm as bj
+
+FORMULA = "distance | Subject | age ~ Sex"
+
+
+def everything(n_jobs):
+    data, options = bj.datasets.load("orthodont"), {"n_jobs": n_jobs, "progressbar": False}
+    fit = bj.JointModel(FORMULA, data, degrees=(1, 1, 1)).fit_mle()
+    return [
+        bj.select_degrees(FORMULA, data, max_degrees=(2, 2, 2), **options),
+        fit.bootstrap(12, random_seed=1, **options).replicates,
+        bj.compare({"fit": fit}, method="kfold", folds=3, random_seed=1, **options),
+        bj.replicate(lambda rng: {"x": rng.normal()}, 7, random_seed=1, **options),
+    ]
+
+
+def assert_as_on_one_worker(tables):
+    for table, expected in zip(tables, everything(1), strict=True):
+        pd.testing.assert_frame_equal(table, expected, check_exact=True)
+
+
+def test_two_workers():
+    assert_as_on_one_worker(everything(2))
+
+
+def test_a_dask_cluster():
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_port": 0}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
+        Client(cluster) as client,
+    ):
+        with joblib.parallel_config("dask"):
+            tables = everything(None)
+        executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
+    assert sum(executed.values()) > 4
+    assert_as_on_one_worker(tables)
+
+
+def test_failed_replicates_are_counted_and_stop_nothing():
+    def trial(rng):
+        x = rng.random()
+        if x < 0.2:
+            raise bj.DataError("a bad draw")
+        if x < 0.4:
+            warnings.warn("no convergence", bj.ConvergenceWarning, stacklevel=1)
+        return {"x": x}
+
+    every = bj.replicate(lambda rng: {"x": rng.random()}, 40, random_seed=0)
+    with pytest.warns(bj.ConvergenceWarning, match="of 40 failed"):
+        table = bj.replicate(trial, 40, random_seed=0)
+    pd.testing.assert_frame_equal(table, every.query("x >= 0.4"))
+    assert table.attrs["n_failed"] == np.sum(every["x"] < 0.4)
