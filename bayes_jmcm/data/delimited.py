@@ -114,8 +114,10 @@ def _as_utf8(raw: bytes, encoding: str | None, name: str, remarks: Remarks) -> b
                 "give its encoding (--encoding)."
             )
     if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
         raise DataError(
-            f"{name} is neither text nor a known kind of data file. If it is compressed, unpack it."
+            f"{name} has a NUL byte on line {line}, so it is neither text nor a known kind of data "
+            "file. If it is compressed, unpack it."
         )
     # Files that were joined keep their marks, and old ones end with Ctrl-Z.
     return text.replace("\ufeff", "").rstrip("\x1a").encode(errors="replace")
@@ -129,7 +131,7 @@ def _reader(lines: Iterable[str], separator: str) -> Any:
 
 def _detect_separator(sample: list[str]) -> str:
     """The one that cuts most lines alike and finds the most numbers."""
-    numbers_found = {}
+    numbers_found, lines_alike = {}, Counter[str]()
     for separator in "\t;|, ":
         try:
             rows = [row for row in _reader(sample, separator) if any(row)]
@@ -137,13 +139,13 @@ def _detect_separator(sample: list[str]) -> str:
             continue
         split = [row for row in rows if len(row) > 1]
         if split and len(split) >= len(rows) / 2:
-            width = Counter(map(len, split)).most_common(1)[0][0]
+            width, lines_alike[separator] = Counter(map(len, split)).most_common(1)[0]
             # Rows may stop short of their last empty cells.
             alike = [row for row in split if len(row) == width or separator != " "]
             numbers_found[separator] = sum(
                 looks_numeric(cell.strip()) for row in alike for cell in row
             )
     # Spaces also stand inside labels such as "Week 8". Only a decimal comma can hide them.
-    if set(numbers_found) - {",", " "}:
+    if set(numbers_found) - {",", " "} or lines_alike[","] > lines_alike[" "]:
         numbers_found.pop(" ", None)
     return max(numbers_found, key=lambda separator: numbers_found[separator], default=",")

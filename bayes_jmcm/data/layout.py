@@ -77,6 +77,9 @@ def _locate_header(sample: pd.DataFrame, header: bool | None) -> tuple[int | Non
     if not is_data.any():
         top = int(np.argmax(is_full))
         return (None, top) if header is False else (top, top + 1)
+    # A slip among a row's numbers must not make it the header, so its labels count too.
+    recurs = sample.apply(lambda column: column.isin(column[is_data])).to_numpy(bool) & is_text
+    is_data |= is_full & (2 * recurs.sum(axis=1) >= filled.sum(axis=1))
     first = int(np.argmax(is_data))
     # Prose spills past the table's last column, or stops short of it. A header fits.
     used = filled[is_data].any(axis=0)

@@ -145,7 +145,8 @@ class Visits:
             keys = pd.DataFrame({"subject": self.subject, "part": codes, "time": self.time})
             # A column that changes at almost every visit would split subjects into single rows.
             keeps_series = 2 * len(keys.drop_duplicates(["subject", "part"])) <= len(keys)
-            if str(label) not in used and keeps_series and not keys.duplicated().any():
+            could_be_id = str(label) not in used and codes.min() >= 0
+            if could_be_id and keeps_series and not keys.duplicated().any():
                 candidates.append((len(values), str(label)))
         return min(candidates, key=lambda candidate: candidate[0])[1] if candidates else None
 

@@ -95,6 +95,16 @@ def test_no_header(read):
     pd.testing.assert_frame_equal(read(body, names=list(CLEAN)), CLEAN)
 
 
+def test_a_slip_in_the_first_row_does_not_make_it_the_header(read):
+    frame = read("id,arm,y\nA,drug,about 3\nA,drug,4\nB,none,5\nB,none,6\n")
+    assert frame["y"].tolist() == ["about 3", "4", "5", "6"]
+
+
+def test_numbers_inside_labels_do_not_make_spaces_the_separator(read):
+    assert read("id,dose,y\n" + '1,"take 2 of 5 mg, 3 times",4\n' * 3).shape == (3, 3)
+    assert read("id dose y\n" + "1 2,5 4\n" * 3)["dose"].tolist() == [2.5] * 3
+
+
 def test_a_header_of_times(read):
     assert list(read("rat,0,7,14\nA,5.1,4.2,6.0\nB,7.5,3.1,2.2\n")) == ["rat", "0", "7", "14"]
 
