@@ -64,17 +64,15 @@ NAMES = (*_SHIPPED, *_DOWNLOADS)
 def load(name: str) -> pd.DataFrame:
     """An example data set.
 
-    ============ ================================================================================
-    milk         Weekly milk ``protein`` of 79 cows on three diets (Diggle, Liang and Zeger 1994)
-    orthodont    A skull ``distance`` of 27 children at four ages (Potthoff and Roy 1964)
-    ohio         Wheeze (``resp``) of 537 children at four ages (Fitzmaurice and Laird 1993)
-    respiratory  A binary ``outcome`` of 111 patients at four visits; ids restart in each center
-    respdis      An ordinal status of 111 patients, wide (Miller, Davis and Landis 1993)
-    cattle       The ``weight`` of 60 cattle on 11 days (Kenward 1987)
-    cd4          CD4 counts of 369 men at irregular times (Zeger and Diggle 1994)
-    tumour       The ``log_volume`` of tumours in 22 mice (Rygaard and Spang-Thomsen 1997)
-    madras       Monthly ``thought`` disorder of 86 patients (Thara et al. 1994)
-    ============ ================================================================================
+    - ``milk``: weekly ``protein`` of 79 cows on three diets (Diggle, Liang and Zeger 1994)
+    - ``orthodont``: a skull ``distance`` of 27 children at four ages (Potthoff and Roy 1964)
+    - ``ohio``: wheeze (``resp``) of 537 children at four ages (Fitzmaurice and Laird 1993)
+    - ``respiratory``: a binary ``outcome`` of 111 patients; ids restart in each ``center``
+    - ``respdis``: an ordinal status of 111 patients, wide (Miller, Davis and Landis 1993)
+    - ``cattle``: the ``weight`` of 60 cattle on 11 days (Kenward 1987)
+    - ``cd4``: CD4 counts of 369 men at irregular times (Zeger and Diggle 1994)
+    - ``tumour``: the ``log_volume`` of tumours in 22 mice (Rygaard and Spang-Thomsen 1997)
+    - ``madras``: monthly ``thought`` disorder of 86 patients (Thara et al. 1994)
 
     The last four are read from the folder in ``BAYES_JMCM_DATA`` (by default the user's cache). One
     that is absent is downloaded from its publisher. Either way its checksum is verified.
@@ -85,6 +83,7 @@ def load(name: str) -> pd.DataFrame:
     if name not in _DOWNLOADS:
         raise DataError(f"There is no example {name!r}. {suggestion(str(name), NAMES)}")
     table = _DOWNLOADS[name].tidy(read_table(_fetch(_DOWNLOADS[name])))
+    table.attrs = {}  # how the publisher's file was read is no concern of a fit's notes
     return table.reset_index(drop=True).apply(_as_plain_values)
 
 

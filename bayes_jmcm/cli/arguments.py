@@ -38,6 +38,9 @@ def build_parser() -> argparse.ArgumentParser:
         default=[],
         help="parts that get a learned shrinkage prior",
     )
+    fit.add_argument(
+        "--shrink-kind", choices=["ridge", "horseshoe"], default="ridge", help="default: ridge"
+    )
     fit.add_argument("--sandwich", action="store_true", help="robust errors for a point fit")
     _add_sampling(fit)
     _add_output(fit)

@@ -30,7 +30,7 @@ def fit(arguments: Namespace) -> None:
     data, options = _joint_inputs(arguments)
     flat = ["beta", "lambda", "gamma"] + ["nu"] * (options["family"] == "t")
     priors = dict.fromkeys(flat if arguments.priors == "flat" else [], "flat") | dict.fromkeys(
-        arguments.shrink, bj.Shrinkage()
+        arguments.shrink, bj.Shrinkage(kind=arguments.shrink_kind)
     )
     model = bj.JointModel(
         arguments.formula, data, degrees=arguments.degrees, priors=priors, **options

@@ -1,0 +1,76 @@
+"""The examples in the README, the manual and the docstrings."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import shlex
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pandas as pd
+import pytest
+
+import bayes_jmcm as bj
+from bayes_jmcm.cli import main
+from docs import build_api
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    text = page.read_text(encoding="utf-8")
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+
+
+def failures(examples):
+    runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE)
+    return runner.run(examples).failed
+
+
+def test_the_readmes_example():
+    [source], names = blocks(PAGES[0], "python"), {}
+    exec(source, names)
+    plt.close("all")
+    effect = names["posterior"].contrast("Diet").loc["lupins - barley", "estimate"]
+    assert effect == pytest.approx(-float(re.search(r"give (\S+) points", source)[1]), abs=0.01)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "pycon")], ids=lambda p: p.name)
+def test_the_manuals_examples_print_what_it_shows(page, request):
+    text = "\n".join(blocks(page, "pycon"))
+    if ".sample(" not in text:
+        request.getfixturevalue("interpreted")
+    assert not failures(doctest.DocTestParser().get_doctest(text, {}, page.name, str(page), 0))
+
+
+def test_the_manuals_commands(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    [commands] = blocks(ROOT / "docs" / "command-line.md", "sh")
+    for line in commands.splitlines():
+        assert main(shlex.split(line)[1:]) == 0, line
+        assert re.search(r"\d\.\d\d", capsys.readouterr().out)
+
+
+def test_the_docstrings_examples():
+    names = [module.name for module in pkgutil.walk_packages(bj.__path__, "bayes_jmcm.")]
+    modules = (importlib.import_module(name) for name in names if "__main__" not in name)
+    finder, shared = doctest.DocTestFinder(), {"bj": bj, "pd": pd}
+    found = [t for module in modules for t in finder.find(module, extraglobs=shared) if t.examples]
+    assert len(found) >= 6
+    assert not sum(map(failures, found))
+
+
+def test_the_api_reference_is_current():
+    assert build_api.PAGE.read_text(encoding="utf-8") == build_api.render()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#:]+)#?([^):]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / path
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
