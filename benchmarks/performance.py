@@ -266,10 +266,8 @@ def _cost(result: dict[str, float]) -> str:
 
 def scale(_: str) -> Iterator[Row]:
     small, full = (_large("joint", subjects, 10, "mle") for subjects in (10_000, 100_000))
-    ours, ratio = (
-        f"{_cost(full)}, {full['cores']:.1f} cores busy",
-        full["seconds"] / small["seconds"],
-    )
+    ours = f"{_cost(full)}, {full['cores']:.1f} cores busy"
+    ratio = full["seconds"] / small["seconds"]
     other = f"10,000 subjects: {duration(small['seconds'])}"
     yield Row(
         "`fit_mle`, 100,000 subjects, 10 irregular visits",

@@ -42,11 +42,9 @@ def _from_partial_autocorrelations(partial):
     for lag in range(1, len(r)):
         for k in range(len(r) - lag):
             j, between = k + lag, slice(k + 1, k + lag)
-            inverse, first, second = (
-                np.linalg.inv(r[between, between]),
-                r[k, between],
-                r[j, between],
-            )
+            inverse = np.linalg.inv(r[between, between])
+            first = r[k, between]
+            second = r[j, between]
             left_over = (1 - first @ inverse @ first) * (1 - second @ inverse @ second)
             r[j, k] = r[k, j] = first @ inverse @ second + np.sqrt(left_over) * partial[j, k]
     return r

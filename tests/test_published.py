@@ -120,10 +120,8 @@ def test_a_maximum_at_a_huge_nu_is_called_the_normal_limit_too(fit):
 )
 def test_sas_proc_mixed_on_fev(reference_file, covariance, variance, dependence, max_lag, expected):
     """SAS's results are kept in openpharma/mmrm, under design/SAS."""
-    formula, data = (
-        f"FEV1 | USUBJID | VISITN ~ 1 | {variance} | {dependence}",
-        pd.read_csv(reference_file("fev.csv")),
-    )
+    formula = f"FEV1 | USUBJID | VISITN ~ 1 | {variance} | {dependence}"
+    data = pd.read_csv(reference_file("fev.csv"))
     with pytest.warns(bj.DataWarning, match="3 subjects"):
         model = bj.JointModel(
             formula, data, covariance=covariance, max_lag=max_lag, missing="marginalize"
@@ -140,9 +138,7 @@ def test_sas_proc_mixed_on_orthodont(orthodont):
     ("order", "expected"), [(1, 4716.01), (2, 4668.21), (3, 4646.61), (None, 4620.37)]
 )
 def test_zimmermans_antedependence_by_reml(reference_file, order, expected):
-    formula, data = (
-        "minutes | id | section ~ 0 + C(section) | C(section) | pair",
-        pd.read_csv(reference_file("race100km.csv")),
-    )
+    formula = "minutes | id | section ~ 0 + C(section) | C(section) | pair"
+    data = pd.read_csv(reference_file("race100km.csv"))
     fit = bj.JointModel(formula, data, covariance="mcd", max_lag=order).fit_mle(reml=True)
     assert -2 * fit.loglik == pytest.approx(expected, abs=6e-3)

@@ -29,9 +29,8 @@ def fit(arguments: Namespace) -> None:
         )
     data, options = _joint_inputs(arguments)
     flat = ["beta", "lambda", "gamma"] + ["nu"] * (options["family"] == "t")
-    priors = dict.fromkeys(flat if arguments.priors == "flat" else [], "flat") | dict.fromkeys(
-        arguments.shrink, bj.Shrinkage(kind=arguments.shrink_kind)
-    )
+    priors: dict[str, Any] = dict.fromkeys(flat if arguments.priors == "flat" else [], "flat")
+    priors |= dict.fromkeys(arguments.shrink, bj.Shrinkage(kind=arguments.shrink_kind))
     model = bj.JointModel(
         arguments.formula, data, degrees=arguments.degrees, priors=priors, **options
     )
@@ -134,9 +133,8 @@ def _joint_inputs(arguments: Namespace) -> tuple[pd.DataFrame, dict[str, Any]]:
         if arguments.covariance.lower() != "hpc":
             raise ValueError("--bounded-angles goes only with --covariance hpc.")
         options["covariance"] = bj.HPC(link="arctan")
-    return tables.read_for(
-        parse_formula(arguments.formula, joint.PART_NAMES), arguments.data, arguments
-    ), options
+    formula = parse_formula(arguments.formula, joint.PART_NAMES)
+    return tables.read_for(formula, arguments.data, arguments), options
 
 
 def _sampling(arguments: Namespace) -> dict[str, Any]:

@@ -16,10 +16,9 @@ _FORMULA = (
 def demo(arguments: Namespace) -> None:
     _say(
         "Does diet change the protein in cows' milk? 79 cows on three diets were sampled weekly "
-        "for "
-        "up to 19 weeks after calving (Diggle, Liang and Zeger 1994). The mean is a spline in time "
-        "plus diet. The log variance is a spline in time, and the angles that set the correlations "
-        "are a spline in lag."
+        "for up to 19 weeks after calving (Diggle, Liang and Zeger 1994). The mean is a spline in "
+        "time plus diet. The log variance is a spline in time, and the angles that set the "
+        "correlations are a spline in lag."
     )
     milk = bj.datasets.load("milk")
     posterior = bj.JointModel(_FORMULA, milk).sample(random_seed=1)
@@ -36,9 +35,8 @@ def demo(arguments: Namespace) -> None:
     _say(
         f"The largest difference is {name}: {largest['estimate']:.2f} percentage points "
         f"({largest['lower']:.2f} to {largest['upper']:.2f}). The sd between cows is {sd[0]:.2f} "
-        "in "
-        f"week {covariance.index[0]:g} and {sd[-1]:.2f} in week {covariance.index[-1]:g}. A cow's "
-        f"first sample has correlation {correlation.iloc[1]:.2f} with the next week's, "
+        f"in week {covariance.index[0]:g} and {sd[-1]:.2f} in week {covariance.index[-1]:g}. A "
+        f"cow's first sample has correlation {correlation.iloc[1]:.2f} with the next week's, "
         f"{correlation.iloc[4]:.2f} after four weeks and {correlation.iloc[12]:.2f} after twelve, "
         "and the intervals allow for that."
     )

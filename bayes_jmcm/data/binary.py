@@ -1,5 +1,6 @@
 """Spreadsheets and statistics packages' files, each read by a library made for it."""
 
+import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
@@ -148,15 +149,12 @@ def _choose(
 
 
 def _cell_text(cell: Any) -> str:
-    if isinstance(cell, float):
-        # The exponent keeps a stored 1.234 from being taken for a number with thousands.
-        return (
-            str(int(cell))
-            if cell.is_integer()
-            else repr(cell)
-            + "e0" * (len(repr(cell).partition(".")[2]) == 3 and "e" not in repr(cell))
-        )
-    return str(cell)
+    if not isinstance(cell, float):
+        return str(cell)
+    if cell.is_integer():
+        return str(int(cell))
+    # The exponent keeps a stored 1.234 from being taken for a number with thousands.
+    return repr(cell) + "e0" * bool(re.fullmatch(r"-?\d+\.\d{3}", repr(cell)))
 
 
 def _read_r(

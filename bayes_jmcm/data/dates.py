@@ -59,7 +59,6 @@ def _is_day_first(name: str, text: pd.Series, dayfirst: bool | None) -> bool:
     if len(possible) == 2 and (first != second).any() and not text.str.match(r"\d+\.").all():
         raise DataError(
             f"In {name!r}, {text[first != second].iloc[0]!r} could have the day or the month "
-            "first. "
-            "Say which: dayfirst=True or False (--dayfirst or --monthfirst)."
+            "first. Say which: dayfirst=True or False (--dayfirst or --monthfirst)."
         )
     return max(possible)

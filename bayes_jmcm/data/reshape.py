@@ -107,10 +107,8 @@ def _families(names: Sequence[str]) -> dict[str, list[str]]:
     families = defaultdict(list)
     for name in names:
         if match := _NUMBERED.fullmatch(name.strip()):
-            families[
-                (match["stem"].strip(" _.-") or match["unit"].strip(" _.-")).casefold(),
-                match["unit"].casefold(),
-            ].append(name)
+            stem = match["stem"].strip(" _.-") or match["unit"].strip(" _.-")
+            families[stem.casefold(), match["unit"].casefold()].append(name)
     stems = [stem for stem, _ in families]
     return {
         _spelled(stem, members[0]) + unit * (stems.count(stem) > 1): members
@@ -196,8 +194,7 @@ def _with_ids(
     if id is not None and keys.duplicated().any():
         raise DataError(
             f"Two rows have the id {':'.join(map(str, keys[keys.duplicated()].iloc[0]))}. If ids "
-            "restart "
-            f"in each group, name both columns, as in group:{names[0]} or id=['group', "
-            f"{names[0]!r}]."
+            f"restart in each group, name both columns, as in group:{names[0]} or "
+            f"id=['group', {names[0]!r}]."
         )
     return fixed

@@ -124,8 +124,7 @@ def _parse_terms(tokens: list[Token], part: str) -> Terms:
         ):
             raise FormulaError(
                 f"{problem} uses s(), which is only a term of its own in a lorelogram's "
-                "association. "
-                "Use ns() for a regression spline."
+                "association. Use ns() for a regression spline."
             )
     used = list(dict.fromkeys(name for term in names for name in term))
     return Terms(

@@ -66,7 +66,6 @@ def bin_values(
             raise ValueError(f"bins must be a number, or two or more rising edges: {bins!r}")
     inside = (values >= edges[0]) & (values <= edges[-1])
     codes = np.full(len(values), -1)
-    codes[inside] = pd.factorize(np.maximum(np.searchsorted(edges, values[inside]), 1), sort=True)[
-        0
-    ]
+    slots = np.maximum(np.searchsorted(edges, values[inside]), 1)
+    codes[inside] = pd.factorize(slots, sort=True)[0]
     return codes, np.bincount(codes[inside], values[inside]) / np.bincount(codes[inside])

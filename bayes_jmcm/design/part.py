@@ -57,9 +57,8 @@ class Powers:
         times_rescaled_x = (2 * np.eye(size, k=-1) - (low + high) * np.eye(size)) / (high - low)
         matrix = np.eye(size)
         for k in range(1, size):  # Bonnet's recursion
-            matrix[:, k] = (2 * k - 1) / k * times_rescaled_x @ matrix[:, k - 1] - (
-                k - 1
-            ) / k * matrix[:, k - 2]
+            raised = (2 * k - 1) * times_rescaled_x @ matrix[:, k - 1]
+            matrix[:, k] = (raised - (k - 1) * matrix[:, k - 2]) / k
         return matrix
 
 

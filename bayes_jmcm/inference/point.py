@@ -95,10 +95,8 @@ def estimate(total: Total, prior: JointPrior, nu: float | Marginal, start: Start
         if mode.maximum.value < limit.maximum.value + _NEGLIGIBLE_GAIN:
             mode, nu = limit, math.inf
     if isinstance(nu, float):
-        parameters, root = (
-            np.append(mode.parameters, math.log(nu)),
-            np.pad(mode.root, ((0, 1), (0, 0))),
-        )
+        parameters = np.append(mode.parameters, math.log(nu))
+        root = np.pad(mode.root, ((0, 1), (0, 0)))
     else:
         parameters, root = mode.parameters.copy(), mode.root.copy()
         root[-1] /= parameters[-1]
@@ -121,10 +119,8 @@ def estimate_by_reml(total: Total, start: Start, mean_size: int, log_det_terms: 
     `log_det_terms` is log |det| of the map from the mean's coordinates to its terms: by
     convention the restricted likelihood integrates over the terms as written.
     """
-    beta, steps = (
-        start.coordinates[:mean_size],
-        start.spread[:mean_size] * math.sqrt(start.subjects),
-    )
+    beta = start.coordinates[:mean_size]
+    steps = start.spread[:mean_size] * math.sqrt(start.subjects)
 
     def at(mean: Floats, covariance: Floats) -> tuple[float, Floats]:
         return total(np.concatenate([mean, covariance]), 0.0)

@@ -39,9 +39,8 @@ class CompiledEngine(Engine):
 
     def scores(self, coordinates: Floats, inverse_nu: float) -> Floats:
         one_each = self.packed._replace(chunks=np.arange(len(self.rank) + 1))
-        return _run(self.kernel, one_each, coordinates, inverse_nu, self.log_link, True)[2][
-            self.rank
-        ]
+        gradients = _run(self.kernel, one_each, coordinates, inverse_nu, self.log_link, True)[2]
+        return gradients[self.rank]
 
     def log_density(
         self, response: Tensor, coordinates: Tensor, inverse_nu: Tensor, is_data: bool

@@ -108,8 +108,7 @@ class GraphEngine(Engine):
         normal = -0.5 * (size * np.log(2 * np.pi) + distance)
         if self.is_normal:
             return normal - log_det, distance
-        # Past this, the difference of log gammas is all rounding, and t is normal to as many
-        # digits.
+        # Past this, the difference of log gammas is all rounding, and t is as good as normal.
         nu = 1 / pt.maximum(inverse_nu, 1e-8)
         t = pt.gammaln((nu + size) / 2) - pt.gammaln(nu / 2) - size / 2 * pt.log(np.pi * nu)
         t -= (nu + size) / 2 * pt.log1p(distance / nu)

@@ -34,8 +34,7 @@ def pool(packed: Packed) -> Packed:
         return_inverse=True,
         return_counts=True,
     )
-    # Each stand-in copies the layout of a real subject, and brings its own response and mean
-    # design.
+    # Each stand-in has the layout of a real subject, and its own response and mean design.
     kept, weights = np.ones(len(subjects), dtype=bool), packed.weights.copy()
     response, mean_basis = packed.response, packed.mean_basis
     by_group = (

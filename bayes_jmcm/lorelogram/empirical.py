@@ -32,11 +32,9 @@ def empirical(
     pairs = design.study.pairs
     group, index = _groups(pairs, by, bins)
     kept = group >= 0
-    group, earlier, later = (
-        group[kept],
-        design.rank[pairs.earlier[kept]],
-        design.rank[pairs.later[kept]],
-    )
+    group = group[kept]
+    earlier = design.rank[pairs.earlier[kept]]
+    later = design.rank[pairs.later[kept]]
 
     # One table for each pair of cutpoints. Their log odds ratios are averaged by precision.
     total, precision, influence = np.zeros(len(index)), np.zeros(len(index)), np.zeros(len(group))

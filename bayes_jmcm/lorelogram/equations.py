@@ -28,9 +28,10 @@ _MOST_STEPS = 300
 _ENDLESS = 20.0
 # The shares of the implied covariances to try in the working covariance.
 _WORKING_SHARES = (1.0, 0.5, 0.25, 0.1, 0.0)
+_WAYS_OUT = "Use shrinkage (fit(shrinkage='mse'), or sample()), fewer terms, or max_lag."
 _NO_CONVERGENCE = (
     "The estimating equations did not converge, as happens when some pairs have nearly empty "
-    "cells. Use shrinkage (fit(shrinkage='mse'), or sample()), fewer terms, or max_lag."
+    f"cells. {_WAYS_OUT}"
 )
 
 
@@ -79,17 +80,13 @@ class Equations:
 
     def shares(self, parameters: Floats, cross: bool = False) -> Iterator[Share]:
         """With `cross`, the second equation's D has the mean's parameters too."""
-        of_mean, of_association = (
-            self.design.of_mean,
-            np.arange(self.design.size)[self.design.of_association],
-        )
+        of_mean = self.design.of_mean
+        of_association = np.arange(self.design.size)[self.design.of_association]
         for block in self.design.blocks():
             predictor = block.mean @ parameters[of_mean]
             p, q = cells.margins(self.link, predictor)
-            slope, residual = (
-                block.mean * cells.margin_slope(self.link, predictor)[:, None],
-                block.y - p,
-            )
+            slope = block.mean * cells.margin_slope(self.link, predictor)[:, None]
+            residual = block.y - p
             i, j = block.first, block.second
             table = cells.Table.of(p[i], p[j], block.association @ parameters[of_association])
             covariance = table.p11 - p[i] * p[j]
@@ -104,9 +101,8 @@ class Equations:
             pair_slope, columns = block.association * table.by_association[:, None], of_association
             left = pair_slope * (weight[i] / variance)[:, None]
             if cross:
-                by_mean = (table.by_first - p[j])[:, None] * slope[i] + (table.by_second - p[i])[
-                    :, None
-                ] * slope[j]
+                by_mean = (table.by_first - p[j])[:, None] * slope[i]
+                by_mean += (table.by_second - p[i])[:, None] * slope[j]
                 pair_slope, columns = np.hstack([pair_slope, by_mean]), np.r_[columns, of_mean]
             yield Share(
                 left,
@@ -148,12 +144,10 @@ class Equations:
         self, start: Floats, penalty: Penalty, tolerance: float = _TOLERANCE
     ) -> tuple[Floats, Floats]:
         """Fisher scoring. Returns the root, and the penalty there on all the parameters."""
-        parameters, own, damping, last = (
-            start,
-            self.design.of_association,
-            1.0,
-            np.zeros(len(start)),
-        )
+        parameters = start
+        own = self.design.of_association
+        damping = 1.0
+        last = np.zeros(len(start))
         for _ in range(_MOST_STEPS):
             total, information = self.sums(parameters)
             matrix = self.padded(penalty(information[own, own]))
@@ -201,9 +195,8 @@ class Equations:
             kind = "discordant" if log_odds_ratio[endless][0] > 0 else "concordant"
             raise ZeroCellError(
                 "The log odds ratio has no finite estimate at lag "
-                f"{listing(map(level_name, lags))}: "
-                f"a cell of {kind} pairs is empty there. Use shrinkage (fit(shrinkage='mse'), or "
-                "sample()), fewer terms, or max_lag."
+                f"{listing(map(level_name, lags))}: a cell of {kind} pairs is empty there. "
+                + _WAYS_OUT
             )
 
 
@@ -225,9 +218,8 @@ def independence_fit(design: LorelogramDesign, link: str) -> Floats:
     raise DataError(
         "The mean part predicts the response perfectly (separation) in "
         f"{design.study.observed_rows.where(certain)}, so its coefficients have no finite "
-        "estimate. "
-        "Drop or merge the terms that single those rows out, or use sample(), whose priors keep "
-        "them finite."
+        "estimate. Drop or merge the terms that single those rows out, or use sample(), whose "
+        "priors keep them finite."
     )
 
 

@@ -54,11 +54,9 @@ class Lorelogram:
         check_choice("link", link, cells.LINKS)
         self.formula, self.link = formula, link
         self.design = LorelogramDesign.build(formula, data, max_lag)
-        self.study, self.parts, self.term_maps = (
-            self.design.study,
-            self.design.parts,
-            self.design.term_maps,
-        )
+        self.study = self.design.study
+        self.parts = self.design.parts
+        self.term_maps = self.design.term_maps
 
     def empirical(
         self,
@@ -241,10 +239,8 @@ class Lorelogram:
 
         self._check_parametric()
         spread = np.full(self.design.size, 4 / (self.design.cuts * np.sqrt(len(self.study.pairs))))
-        pairwise, prior = (
-            Pairwise.adjusted(self.design, self.link, self._prior({}), spread),
-            self._prior(specs),
-        )
+        pairwise = Pairwise.adjusted(self.design, self.link, self._prior({}), spread)
+        prior = self._prior(specs)
         mode = find_mode(
             lambda x: pairwise.value_and_gradient(self.link, x),
             prior,

@@ -52,10 +52,8 @@ def _choose_strength(
             f"at strength {lowest:g}."
         ]
     scores, bread = equations.scores_and_bread(parameters)
-    unit, own = (
-        equations.padded(np.diag(design.association.variance_weights)),
-        design.of_association,
-    )
+    unit = equations.padded(np.diag(design.association.variance_weights))
+    own = design.of_association
     meat = scores.T @ scores
 
     def largest_eigenvalue(strength: float) -> float:

@@ -73,10 +73,8 @@ def fit(
             f"df was lowered to {', '.join(f'{x:g}' for x in dfs)}: a spline has no more than it "
             "has distinct values."
         )
-    left_out, count = (
-        _one_step_without(equations, parameters, penalty),
-        len(design.study.visits.subjects),
-    )
+    left_out = _one_step_without(equations, parameters, penalty)
+    count = len(design.study.visits.subjects)
     if jackknife is None and count * len(design.study.pairs) * design.cuts**2 > _MOST_EXACT_WORK:
         jackknife = "one-step"
         notes.append(
@@ -166,11 +164,7 @@ def _cross_validate(design: LorelogramDesign, link: str, working: str, most: int
             association = np.sum(
                 block.association * own[block.first, design.of_association], axis=1
             )
-            deviance -= (
-                2
-                * np.log(
-                    cells.observed_cell(p, q, block.y, block.first, block.second, association)
-                ).sum()
-            )
+            observed = cells.observed_cell(p, q, block.y, block.first, block.second, association)
+            deviance -= 2 * np.log(observed).sum()
         rows.append([df, deviance])
     return np.array(rows, dtype=float)

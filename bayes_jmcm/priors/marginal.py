@@ -118,9 +118,8 @@ class NamedMarginal:
         if self._transform is None:
             return free, _tensor(0.0)
         inputs = self._rv.owner.inputs
-        return self._transform.backward(free, *inputs), self._transform.log_jac_det(
-            free, *inputs
-        ).sum()
+        log_jacobian = self._transform.log_jac_det(free, *inputs).sum()
+        return self._transform.backward(free, *inputs), log_jacobian
 
     def log_density(self, value: Tensor) -> Tensor:
         import pymc as pm

@@ -39,9 +39,8 @@ def curves(result: "JointResult", at: Mapping[str, Any], prob: float) -> pd.Data
     # A correlation depends on the visits in between, so it needs a real schedule and not a grid.
     visits = reference.reference_schedule(model.study, at)
     fewer = result.uncertainty.for_size(len(visits) ** 2)
-    correlation = correlations(model.process.moved_to(design, visits).scale(fewer.points, 0))[
-        :, 0, 1:
-    ]
+    scale = model.process.moved_to(design, visits).scale(fewer.points, 0)
+    correlation = correlations(scale)[:, 0, 1:]
     fisher_z = np.arctanh(np.clip(correlation, -1 + 1e-15, 1 - 1e-15))
     tables["correlation"] = fewer.summarise(fisher_z, prob, np.tanh).assign(
         x=visits.time[1:] - visits.time[0]

@@ -84,10 +84,8 @@ def residuals(result: "JointResult", kind: str) -> pd.Series:
     values = model.design.response - model.process.mean(centre)
     starts = offsets(model.study.response_counts)
     for i in range(len(starts) - 1 if kind != "raw" else 0):
-        own, observed = (
-            slice(*starts[i : i + 2]),
-            model.study.observed[model.study.visits.rows_of(i)],
-        )
+        own = slice(*starts[i : i + 2])
+        observed = model.study.observed[model.study.visits.rows_of(i)]
         factor = model.process.factor(centre[None], i)[0, observed]
         if kind == "pearson":
             values[own] /= np.linalg.norm(factor, axis=1)

@@ -86,9 +86,8 @@ def compare(
             held_out = partial(
                 _held_out, result.model, getattr(getattr(result, "fit", result), "method", "nuts")
             )
-            for i, values in run_tasks(
-                held_out, tasks, f"Refits of {name}", n_jobs, progressbar
-            ).values.items():
+            outcomes = run_tasks(held_out, tasks, f"Refits of {name}", n_jobs, progressbar)
+            for i, values in outcomes.values.items():
                 elpd[name][groups[i]], doubtful[groups[i]] = values, False
         unreliable[name] = int(doubtful.sum())
         if unreliable[name] and not groups:
@@ -130,9 +129,8 @@ def _smoothed_loo(posterior: Any) -> tuple[Floats, Any]:
     import arviz as az
 
     with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "Estimated shape parameter"
-        )  # said below, with the way out
+        # compare says this itself, with the way out.
+        warnings.filterwarnings("ignore", "Estimated shape parameter")
         loo = az.loo(posterior.idata, pointwise=True)
     return loo.elpd_i.to_numpy().copy(), ~(loo.pareto_k.to_numpy() <= loo.good_k)
 

@@ -22,9 +22,8 @@ def encode(result: Any) -> tuple[dict[str, Any], dict[str, Any]]:
             return fields, {"parameters": estimate.parameters, "root": estimate.root}
         case Bootstrap():
             fields, arrays = encode(result.fit)
-            return fields | {"n_failed": result.n_failed}, arrays | {
-                "refits": result.uncertainty.points[1:]
-            }
+            refits = result.uncertainty.points[1:]
+            return fields | {"n_failed": result.n_failed}, arrays | {"refits": refits}
         case Posterior() | LorelogramPosterior():
             return {"priors": encode_value(result.priors)}, {"draws": result.uncertainty.points}
         case LorelogramFit() | SmoothLorelogram():

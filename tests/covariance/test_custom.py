@@ -24,10 +24,8 @@ def test_a_transform_alone_fits_unbalanced_data(orthodont, interpreted, tmp_path
 
     data = orthodont.drop([0, 5, 6, 50])
     fit = bj.JointModel(FORMULA, data, covariance=Exchangeable()).fit_mle()
-    rho, variance = (
-        1 / (1 + np.exp(-fit.params["gamma"].iloc[0])),
-        np.exp(fit.params["lambda"].iloc[0]),
-    )
+    rho = 1 / (1 + np.exp(-fit.params["gamma"].iloc[0]))
+    variance = np.exp(fit.params["lambda"].iloc[0])
     expected = sum(
         multivariate_normal(cov=variance * (rho + (1 - rho) * np.eye(len(own)))).logpdf(
             own.to_numpy()

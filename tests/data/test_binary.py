@@ -54,10 +54,8 @@ def test_one_of_several_sheets_must_be_chosen(tmp_path):
 
 
 def test_spss_labels_and_missing_codes_are_applied_and_reported(tmp_path):
-    coded, path = (
-        pd.DataFrame({"pain": [2.0, 1.0, 3.0], "y": [1.0, 99.0, 2.0]}),
-        tmp_path / "coded.sav",
-    )
+    coded = pd.DataFrame({"pain": [2.0, 1.0, 3.0], "y": [1.0, 99.0, 2.0]})
+    path = tmp_path / "coded.sav"
     labels = {"pain": {1: "none", 2: "mild", 3: "bad"}}
     pyreadstat.write_sav(coded, str(path), variable_value_labels=labels, missing_ranges={"y": [99]})
     frame = bj.read_table(path)

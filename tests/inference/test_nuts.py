@@ -30,10 +30,8 @@ def test_cd4_posterior_under_flat_priors_is_stans(cd4):
     """Stan's come from 2,000 draws, so both carry Monte Carlo error of about 0.03 sd."""
     table = bj.JointModel(CD4, cd4, degrees=(8, 1, 1), priors="flat").sample(**QUIET).summary()
     ours = table.groupby("parameter").head(2)
-    mean, sd = (
-        [29.038, -4.157, 3.6465, 0.0330, 1.0684, 0.0545],
-        [0.297, 0.256, 0.0432, 0.0167, 0.0177, 0.0080],
-    )
+    mean = [29.038, -4.157, 3.6465, 0.0330, 1.0684, 0.0545]
+    sd = [0.297, 0.256, 0.0432, 0.0167, 0.0177, 0.0080]
     assert np.all(np.abs(ours["estimate"] - mean) < 0.12 * np.array(sd))
     np.testing.assert_allclose(ours["sd"], sd, rtol=0.1)
 

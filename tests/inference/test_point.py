@@ -111,10 +111,8 @@ def test_a_saddle_is_not_taken_for_a_maximum():
 
 
 def test_angles_outside_their_range_name_the_bounded_link():
-    formula, truth = (
-        "y | id | time ~ 1 | 1 | lag",
-        {"beta": [0], "lambda": [0], "gamma": [1.3, 0.1]},
-    )
+    formula = "y | id | time ~ 1 | 1 | lag"
+    truth = {"beta": [0], "lambda": [0], "gamma": [1.3, 0.1]}
     near = bj.simulate(formula, truth, subjects=600, times=[0, 1, 2, 3], random_seed=0)
     far = pd.DataFrame({"id": 0, "time": [0, 36], "y": [0.3, -0.4]})
     data = pd.concat([near, far])

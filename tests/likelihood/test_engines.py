@@ -41,11 +41,9 @@ def test_density_and_gradient_match_dense_algebra(name, setting, engine, interpr
 
     point = point_near_start(model, 0)
     arguments = point[:-1], np.exp(-point[-1]) * bool(options)
-    values, scores, weights = (
-        reference(point),
-        dense.gradient(reference, point).T,
-        np.arange(12.0) % 3,
-    )
+    values = reference(point)
+    scores = dense.gradient(reference, point).T
+    weights = np.arange(12.0) % 3
     np.testing.assert_allclose(model.engine.by_subject(*arguments)[0], values, rtol=1e-10)
     np.testing.assert_allclose(model.engine.scores(*arguments), scores, rtol=1e-6, atol=1e-6)
     value, gradient = model.engine.total(weights)(*arguments)

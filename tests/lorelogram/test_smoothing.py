@@ -55,10 +55,8 @@ def test_the_fit_is_the_fixed_point_of_local_scoring_with_backfitting(smooths, t
     weights = slope**2 / ((1 - 2 * p) ** 2 * covariance + (p - p**2) ** 2 - covariance**2)
     working = fitted + ((pairs["y_x"] - p) * (pairs["y_y"] - p) - covariance).to_numpy() / slope
     axes = map(pairs.eval, smooths.values())
-    smoothers, parts = (
-        [smoother(x, weights, 3.5) for x in axes],
-        np.zeros((len(smooths), len(pairs))),
-    )
+    smoothers = [smoother(x, weights, 3.5) for x in axes]
+    parts = np.zeros((len(smooths), len(pairs)))
     for _ in range(100):
         for k, smooth in enumerate(smoothers):
             parts[k] = smooth(working - parts.sum(axis=0) + parts[k])

@@ -161,10 +161,8 @@ def test_the_horseshoe_lets_one_term_escape():
 
 
 def test_nu_is_sampled_and_an_outlier_is_named():
-    formula, truth = (
-        "y | id | time ~ time",
-        {"beta": [0, 1], "lambda": [0], "gamma": [1.0], "nu": 4},
-    )
+    formula = "y | id | time ~ time"
+    truth = {"beta": [0, 1], "lambda": [0], "gamma": [1.0], "nu": 4}
     data = bj.simulate(formula, truth, subjects=400, times=range(5), random_seed=0)
     data.loc[data["id"] == 17, "y"] += [40, -40, 40, -40, 40]
     model = bj.JointModel(formula, data, family="t")

@@ -122,10 +122,8 @@ def test_a_missed_visit_is_predicted_from_the_subjects_others():
 
 
 def test_faults_in_new_rows_are_named(orthodont):
-    fit, row = (
-        bj.JointModel("distance | Subject | age ~ Sex + C(age)", orthodont).fit_mle(),
-        orthodont.head(1),
-    )
+    fit = bj.JointModel("distance | Subject | age ~ Sex + C(age)", orthodont).fit_mle()
+    row = orthodont.head(1)
     for new, history, message in (
         (row.assign(Sex="Unknown"), None, "level 'Unknown', which the fit never saw"),
         (row.assign(age=9), None, "level '9'"),

@@ -59,10 +59,8 @@ def test_the_dependence_curve_spans_the_lags_that_were_seen(orthodont, terms, co
 
 
 def test_a_binned_regressogram_follows_the_truth_on_irregular_times():
-    formula, truth = (
-        "y | id | time ~ 1 | time | lag",
-        {"beta": [0], "lambda": [0, 0.5], "gamma": [0.8, 0.2]},
-    )
+    formula = "y | id | time ~ 1 | time | lag"
+    truth = {"beta": [0], "lambda": [0, 0.5], "gamma": [0.8, 0.2]}
     data = bj.simulate(formula, truth, dense.ragged_study(0, subjects=3000), random_seed=0)
     table = bj.JointModel("y | id | time ~ 1", data).fit_mle().regressogram()
     for curve, name in (("log_variance", "lambda"), ("dependence", "gamma")):
@@ -118,10 +116,8 @@ def test_wald_and_likelihood_ratio_tests(orthodont):
         .diff(axis=1)
         .iloc[:, 1:]
     )
-    gap, within = (
-        wide.groupby("Sex").mean().diff().iloc[1],
-        wide - wide.groupby("Sex").transform("mean"),
-    )
+    gap = wide.groupby("Sex").mean().diff().iloc[1]
+    within = wide - wide.groupby("Sex").transform("mean")
     statistic = gap @ np.linalg.solve(within.T @ within / 27 * (1 / 11 + 1 / 16), gap)
     wald, ratio = larger.wald_test("Sex:C(age)"), smaller.lr_test(larger)
     assert (wald.statistic, wald.df) == (pytest.approx(statistic, rel=1e-5), 3)

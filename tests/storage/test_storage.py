@@ -13,10 +13,8 @@ import xarray as xr
 import bayes_jmcm as bj
 from bayes_jmcm import storage
 
-GROWTH, WHEEZE = (
-    "distance | Subject | age ~ Sex + poly(age, 2) | age | lag",
-    "resp | id | age ~ smoke | lag",
-)
+GROWTH = "distance | Subject | age ~ Sex + poly(age, 2) | age | lag"
+WHEEZE = "resp | id | age ~ smoke | lag"
 QUIET = {"random_seed": 1, "progressbar": False}
 FIXTURES = Path(__file__).with_name("formats")
 
