@@ -131,10 +131,10 @@ class JointModel:
         draws so far. ``target_accept``, ``max_treedepth`` and ``var_names`` (more variables to
         keep) stay on the fast path; any other option hands the job to ``pm.sample``.
         """
-        from bayes_jmcm.inference.nuts import sample_nuts
+        from bayes_jmcm.inference.nuts import sample_nuts, target_accept
         from bayes_jmcm.results.posterior import Posterior
 
-        pymc_options.setdefault("target_accept", 0.9 if self._prior.learned else 0.85)
+        pymc_options.setdefault("target_accept", target_accept(self._prior))
         settings: dict[str, Any] = {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
         idata = sample_nuts(
             self._pymc[0],

@@ -15,10 +15,16 @@ from bayes_jmcm.arrays import Floats, Seed
 from bayes_jmcm.compiled.notice import explaining_compilation
 from bayes_jmcm.errors import ConvergenceWarning, warn
 from bayes_jmcm.inference.callback import FlatModel
+from bayes_jmcm.priors.joint import JointPrior
 
 _OUR_OPTIONS = {"target_accept", "max_treedepth", "var_names"}
 # Results compute these for any subject, so they are stored with each draw only on request.
 _MATRICES = ("covariance", "scale_matrix", "correlation")
+
+
+def target_accept(prior: JointPrior) -> float:
+    """A learned scale with few terms has a skewed posterior, which needs shorter steps."""
+    return 0.95 if prior.learned else 0.85
 
 
 @explaining_compilation()

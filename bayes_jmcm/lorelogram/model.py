@@ -167,12 +167,12 @@ class Lorelogram:
             Priors for ``"beta"`` and ``"alpha"``, as in `JointModel`. One for ``"alpha"`` takes the
             place of `shrinkage`. The other arguments are as in `JointModel.sample`.
         """
-        from bayes_jmcm.inference.nuts import sample_nuts
+        from bayes_jmcm.inference.nuts import sample_nuts, target_accept
 
         specs = self._prior_specs(shrinkage, priors)
-        pymc_options.setdefault("target_accept", 0.9)
         settings: dict[str, Any] = {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
         model, start, prior = self._build_pymc(specs)
+        pymc_options.setdefault("target_accept", target_accept(prior))
         idata = sample_nuts(
             model,
             start,

@@ -32,9 +32,7 @@ def add_coordinates(prior: JointPrior, mode: Mode) -> tuple[Tensor, dict[str, Fl
         sigma = pm.Data(f"{group.part}_multiple_sigma", np.exp(-log_scales[0]))
         transform = pm.distributions.transforms.log if group.horseshoe else FoldedSinh()
         multiple = pm.HalfNormal(f"{group.part}_multiple", sigma, default_transform=transform)
-        start[model.rvs_to_values[multiple].name] = np.array(
-            0.0 if group.horseshoe else np.arcsinh(1)
-        )
+        start[model.rvs_to_values[multiple].name] = np.array(0.0 if group.horseshoe else 1.0)
         scale, local_scales = multiple / sigma, None
         if group.horseshoe:
             local_scales = pm.HalfCauchy(f"{group.part}_local_scale", 1.0, shape=len(group.indices))
@@ -64,24 +62,25 @@ def add_terms(maps: dict[str, pd.DataFrame], coordinates: Tensor) -> None:
 
 
 class FoldedSinh(Transform):
-    """A scale as ``|sinh(x)|``: logarithmic above 1, and linear through zero.
+    """A half-normal scale as ``sigma * asinh(|sinh(x)| / sigma)``.
 
-    When the data want heavy shrinkage, a log would stretch the region near zero into a long tail
-    that NUTS crosses slowly. Here both signs of x give the same model, so the sampler passes
-    through zero as through any other value.
+    This is logarithmic from 1 to sigma, and linear outside. A plain log would stretch the region
+    near zero into a long tail, which NUTS crosses slowly when the data want heavy shrinkage, and
+    would turn the prior's own tail into a cliff. Both signs of x give the same model, so the
+    sampler passes through zero as through any other value.
     """
 
     name = "sinh"
     ndim_supp = 0
 
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return pt.arcsinh(value)
+        return pt.arcsinh(inputs[-1] * pt.sinh(value / inputs[-1]))
 
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return pt.abs(pt.sinh(value))
+        return inputs[-1] * pt.arcsinh(pt.abs(pt.sinh(value)) / inputs[-1])
 
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return pt.log(pt.cosh(value))
+        return pt.log(pt.cosh(value)) - pt.log1p((pt.sinh(value) / inputs[-1]) ** 2) / 2
 
 
 class Whitening(Transform):

@@ -1,9 +1,11 @@
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 import pytest
 from scipy import optimize, stats
 
 import bayes_jmcm as bj
+from bayes_jmcm.pymc_models.coefficients import FoldedSinh
 from tests import dense
 
 GROWTH = "distance | Subject | age ~ Sex + age | age | lag"
@@ -143,6 +145,15 @@ def test_a_learned_strength_that_grows_large_leaves_the_angles_in_range(seed):
     )
     fit = bj.JointModel("y | id | t ~ t | C(t) | pair", data, priors=LEARNED).fit_map()
     assert fit.components().dependence.between(0.6, 1.5).all()
+
+
+def test_the_scales_transform_has_its_inverse_and_jacobian(interpreted):
+    x, sigma, transform = pt.as_tensor([0.01, 0.7, 3.0, 9.0]), pt.as_tensor(20.0), FoldedSinh()
+    scale = transform.backward(x, sigma)
+    np.testing.assert_allclose(transform.forward(scale, sigma).eval(), x.eval())
+    np.testing.assert_array_equal(transform.backward(-x, sigma).eval(), scale.eval())
+    slope = pt.grad(scale.sum(), x).eval()
+    np.testing.assert_allclose(transform.log_jac_det(x, sigma).eval(), np.log(slope), atol=1e-12)
 
 
 def test_the_horseshoe_lets_one_term_escape():

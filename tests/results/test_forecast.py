@@ -22,9 +22,7 @@ def frame():
 
 @pytest.fixture(scope="module")
 def posterior(frame):
-    return bj.JointModel(dense.FORMULA, frame).sample(
-        500, chains=2, random_seed=1, progressbar=False
-    )
+    return bj.JointModel(dense.FORMULA, frame).sample(random_seed=1, progressbar=False)
 
 
 def conditioned(name, params, rows, seen):
@@ -61,7 +59,7 @@ def test_a_posterior_predicts_by_the_mixture_over_its_draws(frame, posterior):
     draws = {name: posterior.idata["posterior"][name].to_numpy().reshape(-1, 3) for name in TRUTH}
     laws = [
         conditioned("hpc", {name: values[i] for name, values in draws.items()}, rows, seen)[:2]
-        for i in range(1000)
+        for i in range(0, 4000, 4)  # a forecast uses 1,000 of the draws
     ]
     mixture = stats.norm(*np.array(laws)[..., 0].T)
     found = posterior.predict(rows[~seen], history=rows[seen]).iloc[0]
@@ -104,7 +102,7 @@ def test_predictions_keep_the_order_and_index_of_their_rows(frame, posterior):
     new = frame.sample(40, random_state=0).set_axis(["a", "b"] * 20)
     found = posterior.predict(new.assign(y="ignored"))
     assert found.index.equals(new.index)
-    beta = posterior.params["beta"].to_numpy()
+    beta = posterior.idata["posterior"]["beta"].to_numpy().reshape(-1, 3)[::4].mean(axis=0)
     np.testing.assert_allclose(found["mean"], beta[0] + new[["time", "x"]] @ beta[1:])
     pd.testing.assert_frame_equal(
         posterior.predict(new.head(1).drop(columns=["id", "y"])), found.head(1), rtol=1e-5
