@@ -27,6 +27,12 @@ class Quadratic:
     slope: Floats
     curvature: Floats
 
+    @property
+    def errors(self) -> Floats:
+        """Each coordinate's standard error, were the others known."""
+        inverse = np.linalg.inv(self.frame)
+        return np.diag(inverse.T @ self.curvature @ inverse) ** -0.5
+
     def given(self, mean: Floats, precision: Floats) -> tuple[Floats, Floats]:
         """The slope and the curvature with a normal prior added."""
         weighted = self.frame.T * precision

@@ -25,14 +25,17 @@ def add_coordinates(prior: JointPrior, mode: Mode) -> tuple[Tensor, dict[str, Fl
     model.add_coord("coordinate", np.arange(size))
     mean = pm.Data("prior_mean", prior.mean, dims="coordinate")
     precision = pm.Data("prior_precision", prior.precision, dims="coordinate")
-    start = {}
+    start, quadratic = {}, mode.quadratic(size)
     for group, log_scales in prior.split_scales(mode.log_scales):
-        # The half-normal scale is sampled as a multiple of its value at the mode. In a horseshoe it
-        # trades off against the local scales, along a ridge that is straight only in logs.
-        sigma = pm.Data(f"{group.part}_multiple_sigma", np.exp(-log_scales[0]))
+        # The half-normal scale is sampled as a multiple of the size at which the data can just tell
+        # it from zero. In a horseshoe it trades off against the local scales, along a ridge that is
+        # straight only in logs.
+        reach = max(group.unit / np.median(quadratic.errors[group.indices]), 1.0)
+        sigma = pm.Data(f"{group.part}_multiple_sigma", reach)
         transform = pm.distributions.transforms.log if group.horseshoe else FoldedSinh()
         multiple = pm.HalfNormal(f"{group.part}_multiple", sigma, default_transform=transform)
-        start[model.rvs_to_values[multiple].name] = np.array(0.0 if group.horseshoe else 1.0)
+        at_mode = transform.forward(reach * np.exp(log_scales[0]), reach).eval(mode="FAST_COMPILE")
+        start[model.rvs_to_values[multiple].name] = at_mode
         scale, local_scales = multiple / sigma, None
         if group.horseshoe:
             local_scales = pm.HalfCauchy(f"{group.part}_local_scale", 1.0, shape=len(group.indices))
@@ -44,7 +47,7 @@ def add_coordinates(prior: JointPrior, mode: Mode) -> tuple[Tensor, dict[str, Fl
         precision = precision[indices].set(shared.precision(scale, local_scales))
 
     law = CoefficientLaw(prior)
-    variable = law(mean, precision, *_whitening_data(prior, mode.quadratic(size)))
+    variable = law(mean, precision, *_whitening_data(prior, quadratic))
     value = model.register_rv(
         variable, "coordinates", dims="coordinate", default_transform=Whitening(prior)
     )
