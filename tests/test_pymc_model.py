@@ -91,6 +91,19 @@ def test_predictive_samplers_draw_from_the_model(orthodont):
     np.testing.assert_allclose(draws.std(["chain", "draw"]), expected["sd"], rtol=0.06)
 
 
+def test_pm_sample_with_its_defaults_gives_our_posterior(orthodont):
+    model = bj.JointModel(GROWTH, orthodont)
+    theirs = pm.sample(chains=2, model=model.pymc_model, random_seed=1, progressbar=False)[
+        "posterior"
+    ]
+    ours = model.sample(random_seed=1, progressbar=False)
+    assert list(ours.idata["posterior"]) == ["beta", "lambda", "gamma", "coordinates"]
+    means = theirs.to_dataset().mean(["chain", "draw"])
+    gap = np.concatenate([means[name] for name in ours.params]) - ours.summary()["estimate"]
+    assert np.all(np.abs(gap) < 0.12 * ours.summary()["sd"])
+    np.testing.assert_allclose(means["correlation"], ours.correlation(), atol=0.015)
+
+
 @pytest.mark.parametrize("start_method", ["fork", "spawn"])
 def test_pymcs_own_parallel_chains_follow_a_threaded_point_fit(start_method, tmp_path):
     script = f"""

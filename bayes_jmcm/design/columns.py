@@ -70,6 +70,7 @@ def plain_dtype(series: pd.Series) -> pd.Series:
         import pyarrow
 
         series = pyarrow.array(series).to_pandas().set_axis(series.index)
+    series = with_plain_levels(series)
     if series.dtype == object:
         held = types.infer_dtype(series, skipna=True)
         if held in ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"):
@@ -88,6 +89,14 @@ def plain_dtype(series: pd.Series) -> pd.Series:
             series = dates if dates.count() == series.count() else series
     if isinstance(series.dtype, pd.DatetimeTZDtype):
         series = series.dt.tz_convert(None)
+    return series
+
+
+def with_plain_levels(series: pd.Series) -> pd.Series:
+    """Levels that are intervals, as ``pd.cut`` makes them, become text, which a file can hold."""
+    levels = getattr(series.dtype, "categories", None)
+    if isinstance(levels, pd.IntervalIndex | pd.PeriodIndex):
+        return series.cat.rename_categories(list(map(str, levels)))
     return series
 
 

@@ -79,6 +79,8 @@ class NewRows:
         wanted = visits.position < len(new)
         if len(new) and history is not None:
             _report_strangers(visits, wanted, response[visits.position])
+            for sentence in study.unlisted_visits(visits):
+                warn(sentence, DataWarning)
         return cls(visits, new.index, wanted, response[visits.position])
 
 

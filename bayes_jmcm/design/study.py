@@ -13,6 +13,7 @@ from bayes_jmcm.data.reshape import wide_hint
 from bayes_jmcm.design.columns import Table
 from bayes_jmcm.design.evaluation import Evaluator, level_numbers
 from bayes_jmcm.design.formula import Formula
+from bayes_jmcm.design.levels import rounding_error, snap
 from bayes_jmcm.design.pairs import PAIR_NAMES, Pairs
 from bayes_jmcm.design.visits import Rows, Visits, identify_subjects
 from bayes_jmcm.errors import DataError, DataWarning, FormulaError, counted, listing, warn
@@ -91,6 +92,7 @@ class Study:
             formula, used, visits, pairs, observed[visits.position], keep_missed_visits, notes, time
         )
         study._refuse_no_pairs(frame)
+        notes += study.unlisted_visits(visits)
         return study
 
     def __str__(self) -> str:
@@ -133,6 +135,21 @@ class Study:
         placed = np.full((len(self.frame), *values.shape[1:]), np.nan)
         placed[self.visits.position[self.observed]] = values
         return (pd.Series if values.ndim == 1 else pd.DataFrame)(placed, self.frame.index)
+
+    def unlisted_visits(self, visits: Visits) -> list[str]:
+        """A sentence, if missed visits are integrated out but some on the schedule have no row."""
+        if not self.keeps_missed_visits:
+            return []
+        schedule = np.unique(snap(self.visits.time, rounding_error(self.visits.time)))
+        if len(schedule) > self.visits.sizes.max():
+            return []
+        slots = pd.Index(schedule).get_indexer(pd.Index(visits.time), method="nearest")
+        skipped = np.maximum(np.diff(slots) - 1, 0)[np.diff(visits.subject) == 0].sum()
+        sentence = (
+            f"The rows skip {counted(int(skipped), 'visit')} that other subjects have. A missed "
+            "visit is integrated out only if it has a row with no response."
+        )
+        return [sentence] if skipped else []
 
     def as_one_subject(self, table: Table) -> Visits:
         """Made-up rows, already coded like the fitted ones, as the visits of one subject."""

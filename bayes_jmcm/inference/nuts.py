@@ -17,6 +17,7 @@ from bayes_jmcm.errors import ConvergenceWarning, warn
 from bayes_jmcm.inference.callback import FlatModel
 from bayes_jmcm.priors.joint import JointPrior
 
+_REPORTED = ("beta", "lambda", "gamma", "alpha", "cutpoints", "nu")
 _OUR_OPTIONS = {"target_accept", "max_treedepth", "var_names"}
 # Results compute these for any subject, so they are stored with each draw only on request.
 _MATRICES = ("covariance", "scale_matrix", "correlation")
@@ -54,7 +55,12 @@ def sample_nuts(
             raise ValueError(f"{name} must be a whole number, 1 or more: {value!r}")
     if not 0 < options["target_accept"] < 1:
         raise ValueError(f"target_accept must lie between 0 and 1: {options['target_accept']!r}")
-    names = [variable.name for variable in model.unobserved_RVs if variable.name not in _MATRICES]
+    # The reported coefficients come first, as ArviZ lists variables in this order.
+    variables = [*model.deterministics, *reversed(model.free_RVs)]
+    names = sorted(
+        (variable.name for variable in variables if variable.name not in _MATRICES),
+        key=lambda name: name not in _REPORTED,
+    )
     options["var_names"] = list(dict.fromkeys([*names, *options.get("var_names", ())]))
     settings = {
         "draws": int(draws),

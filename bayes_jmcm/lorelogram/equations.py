@@ -196,7 +196,8 @@ class Equations:
             raise ZeroCellError(
                 "The log odds ratio has no finite estimate at lag "
                 f"{listing(map(level_name, lags))}: a cell of {kind} pairs is empty there. "
-                + _WAYS_OUT
+                # The penalty leaves the constant free, so it can't hold a whole curve.
+                + ("Use sample(), whose prior keeps it finite." if endless.all() else _WAYS_OUT)
             )
 
 

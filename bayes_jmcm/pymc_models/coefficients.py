@@ -49,7 +49,7 @@ def add_coordinates(prior: JointPrior, mode: Mode) -> tuple[Tensor, dict[str, Fl
     law = CoefficientLaw(prior)
     variable = law(mean, precision, *_whitening_data(prior, quadratic))
     value = model.register_rv(
-        variable, "coordinates", dims="coordinate", default_transform=Whitening(prior)
+        variable, "coordinates", dims=("coordinate",), default_transform=Whitening(prior)
     )
     start[model.rvs_to_values[value].name] = np.zeros(size)
     return _times(pytensor.shared(prior.to_coordinates), value), start

@@ -135,8 +135,9 @@ def _summarise(predictive: _Predictive, uncertainty: Uncertainty, prob: float) -
     mean, error = uncertainty.estimate_and_sd(predictive.location)
     count = len(uncertainty.typical)
     scale, df = predictive.scale[:count], predictive.df[:count]
-    with np.errstate(divide="ignore"):
-        variance = np.where(df > 2, scale**2 / (1 - 2 / df), np.inf).mean(axis=0) + error**2
+    # Every posterior allows some nu under 2, where the variance is infinite, so average 1 / nu first.
+    share = 1 - 2 * np.mean(1 / df)
+    variance = (np.mean(scale**2, axis=0) / share if share > 0 else np.inf) + error**2
     mixture = predictive if count > 1 else _Predictive(mean[None], np.hypot(scale, error), df)
     limits = (_quantile(mixture, p) for p in (0.5 - prob / 2, 0.5 + prob / 2))
     return np.column_stack([mean, np.sqrt(variance), *limits])

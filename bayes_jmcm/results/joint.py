@@ -110,6 +110,8 @@ class JointResult(Result):
     ) -> pd.DataFrame:
         """The distribution of new responses: ``mean``, ``sd``, ``lower`` and ``upper``.
 
+        Under the t family a posterior's ``sd`` takes 1 / nu at its mean. Its limits are exact.
+
         Parameters
         ----------
         new : DataFrame, optional

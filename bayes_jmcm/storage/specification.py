@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from bayes_jmcm.covariance import REGISTRY
 from bayes_jmcm.covariance.base import Parametrization
+from bayes_jmcm.design.columns import with_plain_levels
 from bayes_jmcm.errors import DataError
 from bayes_jmcm.likelihood.family import StudentT
 from bayes_jmcm.lorelogram.model import Lorelogram
@@ -75,13 +76,20 @@ def encode_frame(frame: pd.DataFrame) -> NDArray[np.uint8]:
         )
 
     index = frame.index if isinstance(frame.index, pd.MultiIndex) else uniform(frame.index)
-    plain = pd.DataFrame({name: uniform(column).array for name, column in frame.items()}, index)
+    plain = pd.DataFrame(
+        {name: uniform(with_plain_levels(column)).array for name, column in frame.items()}, index
+    )
     table, sink = pyarrow.Table.from_pandas(plain), pyarrow.BufferOutputStream()
     with pyarrow.ipc.new_stream(
         sink, table.schema, options=pyarrow.ipc.IpcWriteOptions(compression="zstd")
     ) as writer:
         writer.write_table(table)
-    return np.frombuffer(sink.getvalue(), dtype=np.uint8)
+    stream = np.frombuffer(sink.getvalue(), dtype=np.uint8)
+    try:
+        decode_frame(stream)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"A column or the index has a type that can't be saved: {error}") from None
+    return stream
 
 
 def decode_frame(stream: NDArray[np.uint8]) -> pd.DataFrame:

@@ -119,6 +119,14 @@ def test_a_missed_visit_is_predicted_from_the_subjects_others():
         np.testing.assert_allclose(found.loc[rows.index[rows["y"].isna()], "mean"], expected)
 
 
+def test_a_missed_visit_with_no_row_is_pointed_out(orthodont):
+    formula, options = "distance | Subject | age ~ age", {"missing": "marginalize"}
+    assert "skip 1 visit" in str(bj.JointModel(formula, orthodont.drop(1), **options).fit_mle())
+    fit = bj.JointModel(formula, orthodont, **options).fit_mle()
+    with pytest.warns(bj.DataWarning, match="skip 2 visits"):
+        fit.predict(orthodont[3:4], history=orthodont[:1])
+
+
 def test_faults_in_new_rows_are_named(orthodont):
     fit = bj.JointModel("distance | Subject | age ~ Sex + C(age)", orthodont).fit_mle()
     row = orthodont.head(1)

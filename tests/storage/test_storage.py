@@ -71,10 +71,11 @@ def test_awkward_data_come_back(orthodont, tmp_path):
     data = orthodont.assign(
         age=pd.Timestamp("2020-01-01", tz="Europe/Oslo") + pd.to_timedelta(orthodont["age"], "D"),
         Sex=pd.Categorical(orthodont["Sex"].replace("Male", "mâle"), ["mâle", "Female"]),
+        band=pd.cut(orthodont["age"], 2),
         distance=orthodont["distance"].mask(orthodont.index == 3),
     ).set_axis(["a", "b"] * 54)
     with pytest.warns(bj.DataWarning):
-        fit = bj.JointModel("distance | Sex:Subject | age ~ Sex + age", data).fit_mle()
+        fit = bj.JointModel("distance | Sex:Subject | age ~ Sex + age + band", data).fit_mle()
     fit.save(tmp_path / "fit.nc")
     loaded = bj.load(tmp_path / "fit.nc")
     pd.testing.assert_series_equal(loaded.residuals(), fit.residuals())
