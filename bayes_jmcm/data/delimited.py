@@ -26,6 +26,8 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _SAMPLE_LINES = 500
+# Few enough rows to be freed before the garbage collector takes them for long-lived.
+_BATCH = 4_000
 
 
 def read_grid(path: Path, separator: str | None, encoding: str | None, remarks: Remarks) -> Grid:
@@ -52,7 +54,7 @@ def read_grid(path: Path, separator: str | None, encoding: str | None, remarks: 
     lengths: list[int] = []
     reader = _reader(lines(), separator)
     try:
-        for batch in batched(((reader.line_num, row) for row in reader if row), 100_000):
+        for batch in batched(((reader.line_num, row) for row in reader if row), _BATCH):
             numbers, rows = zip(*batch, strict=True)
             lengths += map(len, rows)
             line_numbers += numbers
