@@ -125,7 +125,7 @@ def test_shrinkage(run):
         wins="(study['shrunk'] < study['unstructured']).mean()",
     )
     assert found["plain"] == pytest.approx(4.91, abs=0.01)
-    assert found["learned"] == pytest.approx(1.39, abs=0.1)
+    assert found["learned"] == pytest.approx(1.36, abs=0.1)
     assert found["failed"] == 0
     assert found["wins"] >= 0.9
 
@@ -140,7 +140,7 @@ def test_lorelogram(run, papers_data):
     )
     assert (found["female"], found["edge"]) == pytest.approx((-0.67361, 2.511), abs=1e-3)
     assert found["steadied"] == pytest.approx(0.85, abs=0.01)
-    assert found["toss_up"] == pytest.approx(0.46, abs=0.05)
+    assert found["toss_up"] == pytest.approx(0.47, abs=0.05)
 
 
 def test_missed_visits(run):
