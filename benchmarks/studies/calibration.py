@@ -128,7 +128,7 @@ def one_replicate(case: Case, rng: np.random.Generator) -> dict[str, float]:
             KEPT * THINNING, tune=200, chains=1, cores=1, random_seed=rng, progressbar=False
         )
     kept = posterior.idata.isel(chain=0, draw=slice(None, None, THINNING))
-    row: dict[str, float] = {}
+    row: dict[str, Any] = {}
     for name, value in truth.items():
         ranks = np.sum(kept["posterior"][name].to_numpy() < value, axis=0)
         row |= {f"{name}{''.join(map(str, i))}": rank for i, rank in np.ndenumerate(ranks)}

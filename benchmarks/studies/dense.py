@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 from numpy.polynomial.polynomial import polyval
-from numpy.typing import ArrayLike
 
 from bayes_jmcm.arrays import Floats
 
@@ -60,11 +59,10 @@ def covariance(kind: str, log_variance: Floats, dependence: Floats) -> Floats:
     return _DEFINITIONS[kind](np.exp(log_variance / 2), np.tril(dependence, -1))
 
 
-def polynomial_covariance(
-    kind: str, times: Floats, variance: ArrayLike, dependence: ArrayLike
-) -> Floats:
+def polynomial_covariance(kind: str, times: Floats, variance: Floats, dependence: Floats) -> Floats:
     """From the coefficients of a polynomial in time and one in lag, constant first."""
-    return covariance(kind, polyval(times, variance), polyval(lags(times), dependence))
+    log_variance, predictor = polyval(times, variance), polyval(lags(times), dependence)
+    return covariance(kind, np.asarray(log_variance, float), np.asarray(predictor, float))
 
 
 def correlation(matrix: Floats) -> Floats:

@@ -30,7 +30,7 @@ def _truth(variance_rise: float, angle_rise: float) -> Floats:
 
 
 # Shrinkage pulls toward constants, so its gain depends on how far from constant the truth is. The
-# steep truth is about as far as the cattle data are.
+# steep truth is a little further than the cattle data are.
 TRUTHS = {"gentle": _truth(0.6, 0.2), "steep": _truth(2.4, 0.6)}
 
 
