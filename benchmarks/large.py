@@ -1,9 +1,9 @@
 """Jobs on large data. Each runs in a process of its own, so that its peak memory is its own."""
 
 import json
-import resource
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -55,5 +55,6 @@ def gray_fox(path: str) -> dict[str, float]:
 if __name__ == "__main__":
     name, arguments = json.loads(sys.argv[1])
     result = {"joint": joint, "long_series": long_series, "gray_fox": gray_fox}[name](*arguments)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    # getrusage would count the memory of the process that started this one.
+    peak = 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
     print(json.dumps(result | {"gigabytes": peak / 1e9}))

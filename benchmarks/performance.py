@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 import bayes_jmcm as bj
+from bayes_jmcm.inference.callback import FlatModel
 from benchmarks import large
 from benchmarks.timing import PEERS, Row, absent, best_times, duration, run_json
 
@@ -31,30 +32,31 @@ def cd4_model(**options: Any) -> bj.JointModel:
 def pymc_gradient(model: bj.JointModel) -> Callable[[], Any]:
     """The value and gradient of ``pymc_model``, as PyMC's own NUTS calls it."""
     function = model.pymc_model.logp_dlogp_function(ravel_inputs=True)
-    function.trust_input = True
     return partial(function, np.full(len(model.start.spread), 0.3))
 
 
 def gradient(_: str) -> Iterator[Row]:
     model = cd4_model()
     angles = model.process.dependence(model.fit_mle().estimate.parameters)
-    ours, graph, trigonometry = best_times(
-        pymc_gradient(model),
-        pymc_gradient(cd4_model(engine="graph")),
+    through_pymc, start = pymc_gradient(model), model.pymc_model.initial_point()
+    flat = FlatModel(model.pymc_model, start)
+    function, arrays = flat.log_density()
+    # The graph engine is timed apart, as it would push the others' data out of the cache.
+    wrapped, bare, trigonometry = best_times(
+        through_pymc,
+        partial(function, flat.start + 0.3, *arrays),
         lambda: (np.sin(angles), np.cos(angles)),
         number=20,
-        repeat=100,
+        repeat=200,
     )
-    measure = "One gradient of `pymc_model`"
     other = f"NumPy's `sin` and `cos` of its {len(angles):,} angles: {duration(trigonometry)}"
-    yield Row(measure, duration(ours), other, f"{ours / trigonometry:.2f} of the time", "at most 1")
-    yield Row(
-        measure,
-        duration(ours),
-        f"graph engine: {duration(graph)}",
-        f"{graph / ours:.0f} times as fast",
-        "7",
-    )
+    for caller, ours in (("`sample`", bare), ("PyMC's own NUTS", wrapped)):
+        measure = f"One gradient of `pymc_model`, as {caller} calls it"
+        ratio = f"{ours / trigonometry:.2f} of the time"
+        yield Row(measure, duration(ours), other, ratio, "at most 1")
+    ours, graph = best_times(through_pymc, pymc_gradient(cd4_model(engine="graph")), number=100)
+    ratio = f"{graph / ours:.0f} times as fast"
+    yield Row("The same", duration(ours), f"graph engine: {duration(graph)}", ratio, "7")
 
 
 def sampling(peer_python: str) -> Iterator[Row]:
@@ -121,6 +123,7 @@ def point_fits(peer_python: str) -> Iterator[Row]:
     if (peer := run_json([peer_python, PEERS / "run_jmcm.py"], cd4)) is None:
         yield absent(measure, duration(ours), "PyPI jmcm")
     else:
+        assert abs(fit("mcd").jmcm_loglik - peer["loglik"]) < 0.01, "jmcm fitted another model"
         yield Row(
             measure,
             duration(ours),

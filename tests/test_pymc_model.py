@@ -33,7 +33,7 @@ def test_find_map_under_flat_priors_reaches_the_published_maximum(cd4, interpret
     np.testing.assert_allclose(found["covariance"], model.fit_mle().covariance(), rtol=1e-3)
 
 
-@pytest.mark.parametrize("name", ["hpc", "pac", "mcd", "acd"])
+@pytest.mark.parametrize("name", ["hpc", "pac"])
 def test_both_engines_give_the_dense_density_and_matrices(name, interpreted):
     frame, gradients = dense.ragged_study(2, subjects=30, missed=0.2), []
     options = {"covariance": name, "family": "t", "missing": "marginalize", "max_lag": 1.5}

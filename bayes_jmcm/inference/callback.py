@@ -74,10 +74,14 @@ class FlatModel:
         function, arrays = self._compile(graph_replace(graphs, self._pieces, strict=False))
         return lambda point: function(point, *arrays)
 
+    def log_density(self) -> tuple[Any, list[np.ndarray]]:
+        """A numba function from a point and some arrays to value and gradient, and those arrays."""
+        value = rewrite_pregrad(graph_replace(self.model.logp(), self._pieces, strict=False))
+        return self._compile([value, pytensor.grad(value, self.vector)])
+
     def for_nutpie(self) -> CompiledPyMCModel:
         """A model with the one variable ``point``, whose chains start within 1 of `start`."""
-        log_density = rewrite_pregrad(graph_replace(self.model.logp(), self._pieces, strict=False))
-        function, arrays = self._compile([log_density, pytensor.grad(log_density, self.vector)])
+        function, arrays = self.log_density()
         size = len(self.start)
         return CompiledPyMCModel(
             dims={},

@@ -9,8 +9,11 @@ from jmcm import JointModel
 
 data = pd.read_csv(sys.argv[1]).assign(y=lambda table: table["cd4"] ** 0.5)
 results = []
-for method in ("default", "BFGS") * 2:
+for method in ("default", "BFGS", "BFGS"):
     began = time.perf_counter()
-    fit = JointModel(data, "y|id|time~1|1", poly_orders=(8, 1, 3), optim_meth=method)
+    try:
+        fit = JointModel(data, "y|id|time~1|1", poly_orders=(8, 1, 3), optim_meth=method)
+    except UnboundLocalError:  # its own line search can fail
+        continue
     results.append({"seconds": time.perf_counter() - began, "loglik": float(fit.max_log_lik)})
 print(json.dumps(min(results, key=lambda result: result["seconds"])))
