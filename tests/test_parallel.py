@@ -1,6 +1,7 @@
 """Searches, bootstraps, K-fold and studies give one result however they are shared out."""
 
 import warnings
+from pathlib import Path
 
 import joblib
 import numpy as np
@@ -33,7 +34,7 @@ def test_two_workers():
     assert_as_on_one_worker(everything(2))
 
 
-def test_a_dask_cluster():
+def test_a_dask_cluster(orthodont):
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_port": 0}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
@@ -41,9 +42,14 @@ def test_a_dask_cluster():
     ):
         with joblib.parallel_config("dask"):
             tables = everything(None)
+        page = (Path(__file__).parents[1] / "docs" / "performance.md").read_text(encoding="utf-8")
+        fit = bj.JointModel(FORMULA, orthodont).fit_mle()
+        names = {"scheduler_address": cluster.scheduler_address, "fit": fit}
+        exec(page.split("```python")[1].split("```")[0], names)
         executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
     assert sum(executed.values()) > 4
     assert_as_on_one_worker(tables)
+    assert names["bootstrap"].replicates.equals(fit.bootstrap(200, random_seed=1).replicates)
 
 
 def test_failed_replicates_are_counted_and_stop_nothing():
