@@ -135,7 +135,7 @@ def _summarise(predictive: _Predictive, uncertainty: Uncertainty, prob: float) -
     mean, error = uncertainty.estimate_and_sd(predictive.location)
     count = len(uncertainty.typical)
     scale, df = predictive.scale[:count], predictive.df[:count]
-    # Every posterior allows some nu under 2, where the variance is infinite, so average 1 / nu first.
+    # Any posterior allows nu under 2, where the variance is infinite, so average 1 / nu first.
     share = 1 - 2 * np.mean(1 / df)
     variance = (np.mean(scale**2, axis=0) / share if share > 0 else np.inf) + error**2
     mixture = predictive if count > 1 else _Predictive(mean[None], np.hypot(scale, error), df)
