@@ -79,7 +79,7 @@ def test_a_bounded_prior_samples_to_the_reweighted_flat_posterior(orthodont):
     flat = bj.JointModel(GROWTH, orthodont, priors="flat").sample(5000, **QUIET)
     by_term = {"Intercept": "flat", "age": "flat", "Sex": bj.Prior("HalfNormal", sigma=1.5)}
     bounded = bj.JointModel(GROWTH, orthodont, priors=FLAT | {"beta": by_term}).sample(
-        2000, **QUIET
+        2000, target_accept=0.97, **QUIET
     )
     effect = flat.idata["posterior"]["beta"].sel(beta_term="Sex[T.Male]").to_numpy().ravel()
     expected = np.average(effect, weights=stats.halfnorm(scale=1.5).pdf(effect))
