@@ -2,7 +2,6 @@
 
 import base64
 import io
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -13,7 +12,6 @@ from matplotlib.figure import Figure
 
 from bayes_jmcm import plots
 from bayes_jmcm.design.study import covariate_names
-from bayes_jmcm.errors import ConvergenceWarning
 from bayes_jmcm.plots.style import GROUP_COLOURS, PANEL_SIZE
 from bayes_jmcm.results.base import Result
 from bayes_jmcm.results.joint import JointResult
@@ -147,12 +145,10 @@ def _draw(
     figure = Figure((PANEL_SIZE[0] * min(count, 2.3), PANEL_SIZE[1]), layout="constrained")
     axes = list(figure.subplots(1, count, squeeze=False, gridspec_kw={"wspace": 0.06})[0])
     try:
-        # A regressogram can take a fit of its own, and a failed one is not worth drawing.
-        with warnings.catch_warnings(action="error", category=ConvergenceWarning):
-            for draw, panels in drawers:
-                own, axes = axes[:panels], axes[panels:]
-                draw(result, **({"axes": own} if panels > 1 else {"ax": own[0]}))
-    except (ValueError, NotImplementedError, ConvergenceWarning) as error:
+        for draw, panels in drawers:
+            own, axes = axes[:panels], axes[panels:]
+            draw(result, **({"axes": own} if panels > 1 else {"ax": own[0]}))
+    except (ValueError, NotImplementedError) as error:
         return Section(title, f"This could not be drawn: {error}")
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
