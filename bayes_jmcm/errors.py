@@ -15,7 +15,11 @@ class FormulaError(ValueError):
 
 
 class DataWarning(UserWarning):
-    """Rows were dropped, or values were recoded or corrected."""
+    """Rows were dropped or recoded, or the data are not what the model takes them for."""
+
+
+class SmallSampleWarning(DataWarning):
+    """There are too few subjects for a sandwich error or a chi-squared test to be trusted."""
 
 
 class ConvergenceWarning(UserWarning):

@@ -10,6 +10,8 @@ import pandas as pd
 from bayes_jmcm.arrays import Floats, Seed
 from bayes_jmcm.compiled.notice import explaining_compilation
 from bayes_jmcm.covariance import as_parametrization
+from bayes_jmcm.design import cautions
+from bayes_jmcm.design.formula import Formula
 from bayes_jmcm.design.joint import JointDesign
 from bayes_jmcm.design.part import term_maps
 from bayes_jmcm.errors import check_choice
@@ -50,7 +52,9 @@ class JointModel:
     max_lag : float, optional
         Visits further apart than this take the no-dependence value, and cost nothing.
     missing : {"drop", "marginalize"}
-        Whether a row with no response is left out, or is a scheduled visit that is integrated out.
+        Whether a missed visit is left out, or is integrated out. On a schedule it needs no row.
+    schedule : list or "irregular", optional
+        The planned times. By default they are inferred if the subjects share their times.
     engine : {"compiled", "graph"}
         The fused kernel, or the PyTensor transform alone. A parametrization with no kernel always
         uses the graph.
@@ -65,7 +69,7 @@ class JointModel:
 
     def __init__(
         self,
-        formula: str,
+        formula: str | Formula,
         data: Any,
         *,
         degrees: tuple[int, int, int] | None = None,
@@ -75,20 +79,26 @@ class JointModel:
         priors: Any = None,
         max_lag: float | None = None,
         missing: str = "drop",
+        schedule: Any = None,
         engine: str = "compiled",
     ) -> None:
         check_choice("link", link, ("identity", "log"))
         check_choice("missing", missing, ("drop", "marginalize"))
-        self.formula, self.link, self.missing = formula, link, missing
+        self.link, self.missing = link, missing
         self.parametrization, self.family = as_parametrization(covariance), as_family(family)
         self.priors = by_name(
             priors, ["beta", "lambda", "gamma"] + ["nu"] * (self.family.nu is None)
         )
-        self.design = JointDesign.build(formula, data, degrees, max_lag, missing == "marginalize")
+        self.design = JointDesign.build(
+            formula, data, degrees, max_lag, missing == "marginalize", schedule
+        )
         self.study, self.parts = self.design.study, self.design.parts
+        self.formula, self._infers_schedule = self.study.formula.text, schedule is None
+        cautions.report_schedule(self.design, self._infers_schedule)
 
         shape = (self.design, self.parametrization, link == "log")
         self.process, self.start = Process.fitted(*shape), Start.of(*shape)
+        cautions.check_variation(self.design)
         self.engine = choose_engine(engine, *shape, self.family.is_normal)
         self._engine_name = engine
         self._prior = JointPrior.resolve(self.priors, self.parts, self.start.plausible)
@@ -164,6 +174,12 @@ class JointModel:
         """
         return self._pymc[0]
 
+    @property
+    def schedule(self) -> Floats | None:
+        """The planned times, or None if times are irregular."""
+        times = self.study.schedule.times
+        return None if times is None else times.copy()
+
     def design_matrices(self) -> dict[str, pd.DataFrame]:
         """The matrices that ``beta``, ``lambda`` and ``gamma`` multiply, by subject and time."""
         return self.design.as_written()
@@ -184,6 +200,7 @@ class JointModel:
             "priors": self.priors,
             "max_lag": self.study.pairs.max_lag,
             "missing": self.missing,
+            "schedule": None if self._infers_schedule else self.study.schedule.argument,
             "engine": self._engine_name,
         }
 

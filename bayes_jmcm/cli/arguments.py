@@ -119,7 +119,13 @@ def _add_joint_model(parser: argparse.ArgumentParser) -> None:
         "--missing",
         choices=["drop", "marginalize"],
         default="drop",
-        help="what a row with no response is",
+        help="whether a missed visit is left out or integrated out",
+    )
+    parser.add_argument(
+        "--schedule",
+        nargs="+",
+        metavar="TIME",
+        help="the planned times, or irregular (default: inferred)",
     )
 
 

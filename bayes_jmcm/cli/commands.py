@@ -12,6 +12,7 @@ from bayes_jmcm.cli import tables
 from bayes_jmcm.cli.demo import demo
 from bayes_jmcm.design import joint
 from bayes_jmcm.design.formula import parse_formula
+from bayes_jmcm.design.schedule import IRREGULAR
 from bayes_jmcm.files import check_writable
 
 __all__ = ["demo", "fit", "lorelogram", "predict", "reshape", "select"]
@@ -127,6 +128,7 @@ def _joint_inputs(arguments: Namespace) -> tuple[pd.DataFrame, dict[str, Any]]:
         name: getattr(arguments, name)
         for name in ("covariance", "family", "link", "max_lag", "missing")
     }
+    options["schedule"] = _schedule(arguments.schedule)
     if arguments.nu is not None:
         options["family"] = bj.StudentT(arguments.nu)
     if arguments.bounded_angles:
@@ -135,6 +137,16 @@ def _joint_inputs(arguments: Namespace) -> tuple[pd.DataFrame, dict[str, Any]]:
         options["covariance"] = bj.HPC(link="arctan")
     formula = parse_formula(arguments.formula, joint.PART_NAMES)
     return tables.read_for(formula, arguments.data, arguments), options
+
+
+def _schedule(words: list[str] | None) -> list[float] | list[str] | str | None:
+    """Numbers, or else the dates or labels that the model will code as it does the time."""
+    if words is None or words == [IRREGULAR]:
+        return None if words is None else IRREGULAR
+    try:
+        return [float(word) for word in words]
+    except ValueError:
+        return words
 
 
 def _sampling(arguments: Namespace) -> dict[str, Any]:

@@ -14,7 +14,6 @@ from bayes_jmcm import datasets
 from bayes_jmcm.data.reading import read_table
 from bayes_jmcm.data.reshape import to_long
 from bayes_jmcm.design.formula import Formula
-from bayes_jmcm.design.study import covariate_names
 from bayes_jmcm.errors import DataError, listing
 
 _READING_OPTIONS = (
@@ -46,7 +45,7 @@ def read(source: str, arguments: Namespace, **purpose: Any) -> pd.DataFrame:
 def read_for(formula: Formula, source: str, arguments: Namespace) -> pd.DataFrame:
     """The long table for a formula, with rows numbered from 1 for messages."""
     is_wide = arguments.wide is not None or arguments.times is not None
-    needed = None if is_wide else [*formula.response.columns, *covariate_names(formula)]
+    needed = None if is_wide else [*formula.response.columns, *formula.covariates]
     frame = read(source, arguments, ids=formula.subject, needed=needed)
     if is_wide:
         frame = reshaped(

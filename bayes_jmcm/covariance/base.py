@@ -25,10 +25,17 @@ class Parametrization(ABC):
         The value of the dependence predictor at which visits are uncorrelated.
     dependence_scale : float
         How far from that value the predictor plausibly goes. It sets the default prior.
+    has_marginal_variances : bool
+        Whether a visit's variance is the variance part's alone, whatever the other visits are.
+    skips_later_visits : bool
+        Whether a visit's covariance with the first few is the same without those in between.
+        Both only save forecasts some work.
     """
 
     independence = 0.0
     dependence_scale = 1.0
+    has_marginal_variances = False
+    skips_later_visits = False
     variance_label = "log variance"
     dependence_label = "dependence"
 

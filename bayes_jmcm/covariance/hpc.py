@@ -37,6 +37,9 @@ class HPC(base.Parametrization):
 
     link: str = "identity"
 
+    has_marginal_variances = True
+    skips_later_visits = True
+
     def __post_init__(self) -> None:
         check_choice("link", self.link, ("identity", "arctan"))
         if self.link == "identity":

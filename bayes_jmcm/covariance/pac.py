@@ -28,6 +28,7 @@ _FORWARD, _BACKWARD, _STATE = 0, 1, 2
 class PAC(base.Parametrization):
     """Fisher's z of the partial autocorrelations, and marginal variances."""
 
+    has_marginal_variances = True
     dependence_label = "Fisher z of partial autocorrelation"
 
     @property

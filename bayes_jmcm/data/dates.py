@@ -5,9 +5,8 @@ import pandas as pd
 from bayes_jmcm.data.remarks import Remarks
 from bayes_jmcm.errors import DataError
 
-_CLOCK = (
-    r"(?:[ T:,]+\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?\s*(?i:[ap]m)?\s*(?:Z|UTC|[-+]\d\d(?::?\d\d)?)?)?"
-)
+_OFFSET = r"(?:Z|UTC|[-+]\d\d(?::?\d\d)?)"
+_CLOCK = rf"(?:[ T:,]+\d{{1,2}}:\d\d(?::\d\d(?:[.,]\d+)?)?\s*(?i:[ap]m)?\s*{_OFFSET}?)?"
 _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[A-Za-z]*\.?"
 _YEAR_FIRST = r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}"
 _NAMED_MONTH = rf"\d{{1,2}}[- ./]*{_MONTH}[- /,]*(?:\d\d){{1,2}}|{_MONTH} \d{{1,2}},? \d{{4}}"
@@ -35,6 +34,12 @@ def parse_dates(
         text = reordered.where(year_last, text)
     # SAS joins a time to its date with a colon.
     text = text.str.replace(r"^(\d+[A-Za-z]{3}\d+):", r"\1 ", regex=True)
+    # One time of day under changing offsets marks local dates, which are whole days apart.
+    local = text.str.replace(rf"(:\d\d(?:[.,]\d+)?)\s*{_OFFSET}$", r"\1", regex=True)
+    if local.str.extract(r"(\d+:\d\d.*)$")[0].nunique(dropna=False) == 1 and (
+        text.str.extract(rf":\d\d\s*({_OFFSET})$")[0].nunique() > 1
+    ):
+        text = local
     dates = pd.to_datetime(text, format="mixed", utc=True, errors="coerce").dt.tz_convert(None)
     if dates.isna().any():
         raise DataError(

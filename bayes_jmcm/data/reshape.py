@@ -1,8 +1,10 @@
 """From one row for each subject to one row for each visit."""
 
+import graphlib
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -79,6 +81,8 @@ def to_long(
         visits = [
             frame[by_time[t]] if t in by_time else pd.Series(np.nan, frame.index) for t in schedule
         ]
+        if (levels := _one_scale([frame[column] for column in by_time.values()])) is not None:
+            visits = [visit.astype(object).astype(levels) for visit in visits]
         long[name] = pd.concat(visits, ignore_index=True).array.take(by_subject)
         notes.append(
             f"The columns {listing(by_time.values(), 3)} became {name!r} at {time} = "
@@ -100,6 +104,23 @@ def wide_hint(frame: pd.DataFrame) -> str:
         f" The columns {listing(longest, 3)} look like repeated measurements in a wide table. "
         "Reshape it with bj.to_long (--wide)."
     )
+
+
+def _one_scale(columns: list[pd.Series]) -> pd.CategoricalDtype | None:
+    """The ordered levels that each wave's are some of, if the waves' orders leave only one way."""
+    waves = [column.dtype for column in columns if column.notna().any()]
+    if not waves or not all(isinstance(w, pd.CategoricalDtype) and w.ordered for w in waves):
+        return None
+    sorter: graphlib.TopologicalSorter[Any] = graphlib.TopologicalSorter()
+    steps = {step for wave in waves for step in pairwise(wave.categories)}
+    for wave in waves:
+        for position, level in enumerate(wave.categories):
+            sorter.add(level, *wave.categories[:position][-1:])
+    try:
+        levels = list(sorter.static_order())
+    except graphlib.CycleError:
+        return None
+    return pd.CategoricalDtype(levels, ordered=True) if set(pairwise(levels)) <= steps else None
 
 
 def _families(names: Sequence[str]) -> dict[str, list[str]]:

@@ -1,7 +1,9 @@
 """The columns that the terms of one part stand for, coded by formulaic."""
 
+import ast
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,10 +13,11 @@ from formulaic.parser.types import Factor, Term
 
 from bayes_jmcm import limits
 from bayes_jmcm.arrays import Floats
-from bayes_jmcm.design.columns import Column
-from bayes_jmcm.design.evaluation import Evaluator, Scope, level_numbers
-from bayes_jmcm.design.formula import Terms
-from bayes_jmcm.design.levels import level_name, match_levels
+from bayes_jmcm.design.columns import Column, unseen_levels
+from bayes_jmcm.design.evaluation import Evaluator, Scope
+from bayes_jmcm.design.expression import FACTOR_FUNCTIONS, Expression, names_in
+from bayes_jmcm.design.formula import Terms, factors_of
+from bayes_jmcm.design.levels import level_name, match_levels, spelled_numbers
 from bayes_jmcm.errors import DataError, listing
 
 _CODED_FACTOR = re.compile(r"f(\d+)(?:\[(T\.)?(\d+)\])?")
@@ -27,7 +30,7 @@ class Coder:
     terms: Terms
     part: str
     most_knots: int
-    term_of: dict[str, str] = field(default_factory=dict)
+    _product_of: dict[str, frozenset[int]] = field(default_factory=dict)
     _evaluators: list[Evaluator] = field(init=False)
     _levels: dict[int, pd.Index | None] = field(default_factory=dict)
 
@@ -56,17 +59,58 @@ class Coder:
         )
         coded = matrix.model_spec.column_names
         names = [_CODED_FACTOR.sub(self._name, name) for name in coded]
-        terms_only = (_CODED_FACTOR.sub(self._factor_text, name) for name in coded)
-        self.term_of = dict(zip(names, terms_only, strict=True))
+        self._product_of = {
+            name: frozenset(int(factor[1]) for factor in _CODED_FACTOR.finditer(placeholder))
+            for name, placeholder in zip(names, coded, strict=True)
+        }
         skip = int(self.terms.intercept)
         return names[skip:], np.asarray(matrix, dtype=np.float64)[:, skip:]
 
-    @property
-    def factor_columns(self) -> list[str]:
-        factors = (
-            self.terms.factors[i] for i, levels in self._levels.items() if levels is not None
-        )
-        return [name for factor in factors for name in factor.columns]
+    def classes(self, scope: Scope) -> list[tuple[list[str], Column]]:
+        """Each way in which the terms sort rows into classes: by which columns, and into which."""
+        found = []
+        for i, evaluator in enumerate(self._evaluators):
+            steps = [(names_in(node), value) for node, value in evaluator.steps(scope)]
+            if not steps and self._levels[i] is not None:
+                steps = [(evaluator.expression.columns, evaluator(scope))]
+            found += [(names, value) for names, value in steps if names]
+        return found
+
+    def stated_order(self, column: str) -> pd.Index | None:
+        """A column's levels as ``C(column, ref=...)`` or ``C(column, levels=...)`` put them."""
+        for i, factor in enumerate(self.terms.factors):
+            match factor.tree:
+                case ast.Call(ast.Name(function), [ast.Name(name)], [_, *_]):
+                    if function in FACTOR_FUNCTIONS and name == column:
+                        return self._levels[i]
+        return None
+
+    def columns_of_term(self, term: str) -> list[str]:
+        """The columns of a term, whatever the order of its factors and with or without ``C()``."""
+        wanted = factors_of(term)
+        for spelling in (_as_written, _without_wrapping):
+            key = {spelling(factor) for factor in wanted}
+            names = [
+                name
+                for name, product in self._product_of.items()
+                if key and key == {spelling(self.terms.factors[i]) for i in product}
+            ]
+            if len({self._product_of[name] for name in names}) == 1:
+                return names
+        return []
+
+    def wider_terms(self, name: str) -> list[str]:
+        """The interactions that hold all the columns of one coefficient's term, and more."""
+
+        def columns(product: Iterable[int]) -> set[str]:
+            return {column for i in product for column in self.terms.factors[i].columns}
+
+        own = columns(self._product_of.get(name, ()))
+        return [
+            ":".join(self.terms.factors[i].text for i in product)
+            for product in self.terms.products
+            if own and own < columns(product) and len(product) > 1
+        ]
 
     def roughness(self) -> dict[str, Floats]:
         """The penalty on the coefficients of each ``s(...)`` term."""
@@ -88,11 +132,7 @@ class Coder:
         factor = pd.Categorical(value).remove_unused_categories()
         found = match_levels(factor.categories, levels)
         if np.any(found < 0):
-            raise DataError(
-                f"{evaluator.expression.text} has the level "
-                f"{listing(repr(level_name(level)) for level in factor.categories[found < 0])}, "
-                f"which the fit never saw. Its levels are {listing(map(level_name, levels), 12)}."
-            )
+            raise unseen_levels(evaluator.expression.text, factor.categories[found < 0], levels)
         return pd.Categorical.from_codes(found[factor.codes], pd.RangeIndex(len(levels)))
 
     def _learn_levels(self, factor: pd.Categorical, evaluator: Evaluator, scope: Scope) -> pd.Index:
@@ -102,7 +142,7 @@ class Coder:
                 f"{name} in the {self.part} part has the one level "
                 f"{level_name(factor.categories[0])!r}, so its effect can't be estimated."
             )
-        is_text = np.isnan(level_numbers(factor))
+        is_text = np.isnan(spelled_numbers(factor.categories))
         if not factor.ordered and is_text.any() and is_text.mean() <= 0.5:
             raise DataError(
                 f"{name!r} mixes numbers with the text "
@@ -124,16 +164,25 @@ class Coder:
         )
         check_cells(rows, columns, self.part)
 
-    def _factor_text(self, coded: re.Match[str]) -> str:
-        return self.terms.factors[int(coded[1])].text
-
     def _name(self, coded: re.Match[str]) -> str:
-        i, text = int(coded[1]), self._factor_text(coded)
+        i = int(coded[1])
+        text = self.terms.factors[i].text
         if coded[3] is None:
             return text
         levels = self._levels[i]
         label = int(coded[3]) + 1 if levels is None else level_name(levels[int(coded[3])])
         return f"{text}[{coded[2] or ''}{label}]"
+
+
+def _as_written(factor: Expression) -> str:
+    return ast.dump(factor.tree)
+
+
+def _without_wrapping(factor: Expression) -> str:
+    match factor.tree:
+        case ast.Call(ast.Name(function), [inner]) if function in FACTOR_FUNCTIONS:
+            return ast.dump(inner)
+    return _as_written(factor)
 
 
 def check_cells(rows: int, columns: int, part: str) -> None:

@@ -1,6 +1,6 @@
-"""The columns that a formula uses, as numbers or factors whatever their dtype was."""
+"""The columns that a formula uses, as numbers or factors, in the coding that the fit gave them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,12 +9,23 @@ from pandas.api import types
 
 from bayes_jmcm.arrays import Bools, Floats, Ints
 from bayes_jmcm.data.frames import find_column
-from bayes_jmcm.errors import DataError, listing
+from bayes_jmcm.design.dates import DAY, Dates, as_moments
+from bayes_jmcm.design.edition import Edition
+from bayes_jmcm.design.levels import level_name, match_levels, spelled_numbers
+from bayes_jmcm.errors import DataError, DataWarning, listing, warn
 
 type Column = Floats | pd.Categorical
 
-_DAY = pd.Timedelta(days=1)
 _ISO_DATE = r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?"
+
+
+@dataclass(frozen=True)
+class Numbers:
+    are_durations: bool
+
+
+# What a column held at the fit. Every later value of it is read the same way.
+type Coding = Numbers | Dates | pd.CategoricalDtype
 
 
 @dataclass(frozen=True)
@@ -23,38 +34,51 @@ class Table:
 
     columns: dict[str, Column]
     index: pd.Index
-    # The date that is day 0, for each column of dates.
-    origins: dict[str, pd.Timestamp]
+    codings: dict[str, Coding]
+    edition: Edition
 
     @classmethod
-    def read(
-        cls,
-        frame: pd.DataFrame,
-        names: Iterable[str],
-        notes: list[str],
-        like: "Table | None" = None,
+    def learn(
+        cls, frame: pd.DataFrame, names: Iterable[str], edition: Edition, notes: list[str]
     ) -> "Table":
-        """Take the named columns. Dates and ordered levels are coded as in `like`, if given."""
-        columns, origins = {}, dict(like.origins) if like else {}
+        """Take the named columns of the data to fit, and fix the coding of each."""
+        columns: dict[str, Column] = {}
+        codings: dict[str, Coding] = {}
         for name in dict.fromkeys(names):
             series = plain_dtype(find_column(frame, name))
             if types.is_datetime64_any_dtype(series):
-                if like and name not in origins:
-                    raise DataError(f"{name!r} holds dates, but did not in the fitted data.")
-                origin = origins.setdefault(name, series.min())
-                notes.append(f"{name!r} is counted in days since {_short_date(origin)}.")
-                series = (series - origin) / _DAY
+                codings[name] = dates = Dates.learn(series, edition)
+                columns[name] = dates.days(series)
+                notes.append(f"{name!r} is counted in {dates}.")
             elif types.is_timedelta64_dtype(series):
+                codings[name], columns[name] = Numbers(True), _as_column(series / DAY, name)
                 notes.append(f"{name!r} is counted in days.")
-                series = series / _DAY
-            columns[name] = _as_column(series, name)
-            if like and name in like.columns:
-                columns[name] = _with_fitted_order(columns[name], like.columns[name], name)
-        return cls(columns, frame.index, origins)
+            else:
+                columns[name] = column = _as_column(series, name)
+                is_factor = isinstance(column, pd.Categorical)
+                codings[name] = column.dtype if is_factor else Numbers(False)
+        return cls(columns, frame.index, codings, edition)
+
+    def read(self, frame: pd.DataFrame, names: Iterable[str]) -> "Table":
+        """The named columns of other data, in this table's coding."""
+        columns = {
+            name: _coded(plain_dtype(find_column(frame, name)), name, self.codings[name])
+            for name in dict.fromkeys(names)
+        }
+        return replace(self, columns=columns, index=frame.index)
+
+    def made_up(self, columns: Mapping[str, Column], count: int) -> "Table":
+        """Rows that are in no data, with values that are already in this table's coding."""
+        return replace(self, columns=dict(columns), index=pd.RangeIndex(count))
 
     def take(self, rows: Ints) -> "Table":
         columns = {name: column[rows] for name, column in self.columns.items()}
         return replace(self, columns=columns, index=self.index[rows])
+
+    def followed_by(self, other: "Table") -> "Table":
+        columns = {name: _joined(own, other.columns[name]) for name, own in self.columns.items()}
+        index = self.index.to_flat_index().append(other.index.to_flat_index())
+        return replace(self, columns=columns, index=index)
 
     def complete(self, names: Iterable[str]) -> Bools:
         """Which rows have a value in all of the named columns."""
@@ -62,6 +86,30 @@ class Table:
         for name in names:
             present &= ~pd.isna(self.columns[name])
         return present
+
+
+def pick(column: Column, rows: Ints) -> Column:
+    """The column's values at some rows, and a missing value for row -1."""
+    return pd.api.extensions.take(column, rows, allow_fill=True)
+
+
+def as_numbers(column: Column) -> Floats:
+    """Numbers as they are, and the number that each level spells. Other levels give NaN."""
+    if not isinstance(column, pd.Categorical):
+        return column
+    return np.append(spelled_numbers(column.categories), np.nan)[column.codes]
+
+
+def as_keys(column: Column) -> Floats:
+    """Numbers that are equal where the column's values are, and NaN where it has none."""
+    if not isinstance(column, pd.Categorical):
+        return column
+    return np.where(column.codes < 0, np.nan, column.codes)
+
+
+def name_rows(index: pd.Index, rows: Bools) -> str:
+    labels = index[rows].unique()
+    return f"row{'s' if len(labels) > 1 else ''} {listing(labels)}"
 
 
 def plain_dtype(series: pd.Series) -> pd.Series:
@@ -76,19 +124,16 @@ def plain_dtype(series: pd.Series) -> pd.Series:
         if held in ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"):
             return series.map(float, na_action="ignore").astype("Float64")
         if held in ("date", "datetime", "datetime64"):
-            series = pd.to_datetime(series, utc=True)
-        elif held in ("timedelta", "timedelta64"):
+            return as_moments(series)
+        if held in ("timedelta", "timedelta64"):
             return pd.to_timedelta(series)
-        else:
-            series = series.astype("str")
+        series = series.astype("str")
     if isinstance(series.dtype, pd.StringDtype):
         series = series.str.strip().replace("", None)
         text = pd.Series(series.dropna().unique(), dtype="str")
         if len(text) and text.str.fullmatch(_ISO_DATE).all():
             dates = pd.to_datetime(series, format="ISO8601", errors="coerce")
             series = dates if dates.count() == series.count() else series
-    if isinstance(series.dtype, pd.DatetimeTZDtype):
-        series = series.dt.tz_convert(None)
     return series
 
 
@@ -114,19 +159,58 @@ def _as_column(series: pd.Series, name: str) -> Column:
     return series.to_numpy(np.float64, na_value=np.nan, copy=True)
 
 
-def _with_fitted_order(column: Column, fitted: Column, name: str) -> Column:
-    """An ordered level stands for its rank, so new data must use the fitted ranks."""
-    if not (isinstance(fitted, pd.Categorical) and fitted.ordered):
-        return column
-    values = pd.Index(np.asarray(column))
-    codes = fitted.categories.get_indexer(values)
-    unknown = values[(codes < 0) & ~values.isna()].unique()
-    if len(unknown):
+def _coded(series: pd.Series, name: str, coding: Coding) -> Column:
+    if isinstance(coding, pd.CategoricalDtype):
+        return _as_levels(series, name, coding)
+    if series.isna().all():
+        return np.full(len(series), np.nan)
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        series = plain_dtype(series.astype(object))
+    if types.is_datetime64_any_dtype(series):
+        if not isinstance(coding, Dates):
+            raise DataError(f"{name!r} holds dates, but did not in the fitted data.")
+        if coding.zone is None and str(series.dt.tz) not in ("None", "UTC"):
+            warn(
+                f"{name!r} had no time zone in the fitted data, so its dates in {series.dt.tz} "
+                "are read by the local clock.",
+                DataWarning,
+            )
+        return coding.days(series)
+    if types.is_timedelta64_dtype(series):
+        if coding != Numbers(True):
+            raise DataError(f"{name!r} holds durations, but did not in the fitted data.")
+        series = series / DAY
+    column = _as_column(series, name)
+    numbers = as_numbers(column)
+    if (is_text := np.isnan(numbers) & ~pd.isna(column)).any():
         raise DataError(
-            f"{name!r} has levels that the fit never saw: {listing(map(repr, unknown))}."
+            f"{name!r} held {'dates' if isinstance(coding, Dates) else 'numbers'} in the fitted "
+            f"data, but has the text {listing(map(repr, series[is_text].unique()), most=3)} in "
+            f"{name_rows(series.index, is_text)}."
         )
-    return pd.Categorical.from_codes(codes, dtype=fitted.dtype)
+    return numbers
 
 
-def _short_date(moment: pd.Timestamp) -> str:
-    return str(moment).removesuffix(" 00:00:00")
+def _as_levels(series: pd.Series, name: str, fitted: pd.CategoricalDtype) -> Column:
+    given = pd.Categorical(series).remove_unused_categories()
+    found = match_levels(given.categories, fitted.categories)
+    if np.all(found >= 0):
+        return pd.Categorical.from_codes(np.append(found, -1)[given.codes], dtype=fitted)
+    # Numbers that were stored as text have values in between. A term that takes them as a factor
+    # refuses those itself.
+    if not np.isnan(spelled_numbers(fitted.categories.append(given.categories))).any():
+        return as_numbers(given)
+    raise unseen_levels(repr(name), given.categories[found < 0], fitted.categories)
+
+
+def unseen_levels(name: str, unseen: pd.Index, levels: pd.Index) -> DataError:
+    return DataError(
+        f"{name} has the level {listing(repr(level_name(level)) for level in unseen)}, which the "
+        f"fit never saw. Its levels are {listing(map(level_name, levels), 12)}."
+    )
+
+
+def _joined(first: Column, second: Column) -> Column:
+    if isinstance(first, pd.Categorical) and isinstance(second, pd.Categorical):
+        return pd.Categorical.from_codes(np.r_[first.codes, second.codes], dtype=first.dtype)
+    return np.concatenate([as_numbers(first), as_numbers(second)])

@@ -12,9 +12,17 @@ import pandas as pd
 
 from bayes_jmcm import limits
 from bayes_jmcm.arrays import Bools, Floats, Ints
-from bayes_jmcm.design.columns import Column
-from bayes_jmcm.design.expression import Expression
-from bayes_jmcm.design.levels import level_name, match_levels, rounding_error, snap
+from bayes_jmcm.design.columns import Column, Table, as_keys, as_numbers, plain_dtype
+from bayes_jmcm.design.dates import Dates
+from bayes_jmcm.design.edition import Edition
+from bayes_jmcm.design.expression import Expression, is_bin_count, is_call
+from bayes_jmcm.design.levels import (
+    level_name,
+    match_levels,
+    rounding_error,
+    snap,
+    spelled_numbers,
+)
 from bayes_jmcm.errors import DataError, FormulaError, listing
 
 _ELEMENTWISE: dict[Any, Callable[..., Any]] = {
@@ -34,6 +42,9 @@ MOST_SMOOTHING_KNOTS = 25
 class Scope(Protocol):
     """The rows that an expression is evaluated on: visits, or pairs of visits."""
 
+    @property
+    def table(self) -> Table: ...
+
     def __len__(self) -> int: ...
 
     def lookup(self, name: str) -> Column:
@@ -49,9 +60,17 @@ class Scope(Protocol):
         ...
 
 
+@dataclass(frozen=True)
+class _Levels:
+    """A factor's levels in order. `is_ranking` says that this order is more than their spelling."""
+
+    order: pd.Index
+    is_ranking: bool
+
+
 @dataclass
 class Evaluator:
-    """Evaluates one expression. Knots and polynomials are learned once, from the first scope."""
+    """Evaluates one expression. Levels, bins and knots are learned once, from the first scope."""
 
     expression: Expression
     most_knots: int = MOST_SMOOTHING_KNOTS
@@ -62,6 +81,7 @@ class Evaluator:
         with np.errstate(all="ignore"):
             value = self._evaluate(self.expression.tree, scope)
         if isinstance(value, pd.Categorical):
+            self._finite(as_keys(value), scope)
             return value
         if np.ndim(value) == 0 or isinstance(value, list):
             raise FormulaError(f"{self.expression.text!r} does not depend on the data.")
@@ -70,6 +90,21 @@ class Evaluator:
     def numbers(self, scope: Scope) -> Floats:
         """One finite number for each row."""
         return self._vector(self(scope), scope)
+
+    def ranked(self, scope: Scope) -> Column:
+        """The value as a time or an ordinal response: ordered only if someone gave its order."""
+        value, tree = self(scope), self.expression.tree
+        while isinstance(tree, ast.Call) and is_call(tree, "I"):
+            tree = tree.args[0]
+        levels = self._learned.get(tree)
+        if isinstance(value, pd.Categorical) and isinstance(levels, _Levels):
+            return value if levels.is_ranking else value.as_unordered()
+        return value
+
+    def steps(self, scope: Scope) -> list[tuple[ast.expr, Column]]:
+        """The value of each piece of the expression that sorts rows into classes."""
+        with np.errstate(all="ignore"):
+            return [(node, self._evaluate(node, scope)) for node in self.expression.steps]
 
     @property
     def spline(self) -> Any:
@@ -81,7 +116,7 @@ class Evaluator:
             case ast.Constant(value):
                 return value
             case ast.Name(name):
-                return scope.lookup(name)
+                return self._lookup(name, scope)
             case ast.List(items):
                 return [self._evaluate(item, scope) for item in items]
             case ast.UnaryOp(operator, operand):
@@ -106,10 +141,24 @@ class Evaluator:
                 return self._call(getattr(self, f"_{name}"), node, scope)
         raise FormulaError(f"A function in {self.expression.text!r} has the wrong arguments.")
 
+    def _lookup(self, name: str, scope: Scope) -> Column:
+        column, own = scope.lookup(name), scope.table.codings.get(name)
+        if isinstance(own, Dates) and (common := self._dates(scope)) not in (own, None):
+            return common.days(own.moments(column))  # type: ignore[union-attr]
+        return column
+
+    def _dates(self, scope: Scope) -> Dates | None:
+        """The one count of days for all the dates in the expression, if it has any."""
+        codings = {name: scope.table.codings.get(name) for name in self.expression.columns}
+        dates = {name: coding for name, coding in codings.items() if isinstance(coding, Dates)}
+        if not dates or scope.table.edition == Edition.FIRST:
+            return None
+        return Dates.common_to(dates)
+
     def _elementwise(self, operation: Any, operands: list[ast.expr], scope: Scope) -> Floats:
-        values = [self._evaluate(operand, scope) for operand in operands]
+        values = [self._date_as_days(self._evaluate(operand, scope), scope) for operand in operands]
         if operation in (ast.Eq, ast.NotEq) and any(isinstance(value, str) for value in values):
-            values = [np.asarray(value, dtype=object) for value in values]
+            values = self._as_labels(values, scope)
         else:
             values = [
                 value if isinstance(value, float) else self._vector(value, scope)
@@ -119,6 +168,31 @@ class Evaluator:
             return np.asarray(_ELEMENTWISE[operation](*values), dtype=np.float64)[()]
         except ValueError:
             raise FormulaError(f"Can't compare the values in {self.expression.text!r}.") from None
+
+    def _date_as_days(self, value: Any, scope: Scope) -> Any:
+        """Beside dates, text such as '2024-01-31' is a date too."""
+        if isinstance(value, str) and (dates := self._dates(scope)):
+            moment = plain_dtype(pd.Series([value]))
+            if pd.api.types.is_datetime64_any_dtype(moment):
+                return float(dates.days(moment)[0])
+        return value
+
+    def _as_labels(self, values: list[Any], scope: Scope) -> list[Any]:
+        """The two sides of a comparison with text, which must be a level of the other side."""
+        text, other = values if isinstance(values[0], str) else values[::-1]
+        if scope.table.edition == Edition.FIRST or np.ndim(other) != 1:
+            return [np.asarray(value, dtype=object) for value in values]
+        factor = pd.Categorical(other)
+        found = match_levels(pd.Index([text]), factor.categories)[0]
+        could_be_value = not isinstance(other, pd.Categorical) and not np.isnan(
+            spelled_numbers(pd.Index([text]))[0]
+        )
+        if found < 0 and not could_be_value:
+            raise DataError(
+                f"{self.expression.text!r} looks for {text!r}, but the values are "
+                f"{listing(map(level_name, factor.categories), 12)}."
+            )
+        return [np.where(factor.codes < 0, np.nan, factor.codes), found]
 
     def _call(self, function: Callable[..., Any], node: ast.Call, scope: Scope) -> Any:
         arguments = [self._evaluate(argument, scope) for argument in node.args]
@@ -136,29 +210,28 @@ class Evaluator:
     ) -> pd.Categorical:
         if not isinstance(x, pd.Categorical):
             x = self._vector(x, scope)
-            x = pd.Categorical(snap(x, rounding_error(x)))
-        # Ordered marks it as a factor by the user's word, whatever its levels look like.
-        x = x.as_ordered()
+            x = pd.Categorical(snap(x, rounding_error(x)), ordered=True)
         if node not in self._learned:
             leading = pd.Index(levels if levels is not None else [] if ref is None else [ref])
-            first = match_levels(leading, x.categories) if len(leading) else np.zeros(0, int)
-            if np.any(first < 0):
-                raise ValueError(
-                    f"it has no level {listing(map(level_name, leading[first < 0]))}, only "
-                    f"{listing(map(level_name, x.categories))}"
-                )
-            self._learned[node] = True
-            x = x.reorder_categories(
-                x.categories[list(dict.fromkeys([*first, *range(len(x.categories))]))]
-            )
-        return x
+            self._learned[node] = _learn_levels(x, leading, scope.table.edition)
+        rank = match_levels(x.categories, self._learned[node].order)
+        order = np.argsort(np.where(rank < 0, np.inf, rank), kind="stable")
+        # Ordered marks it as a factor by the user's word, whatever its levels look like.
+        return x.reorder_categories(x.categories[order], ordered=True)
 
     def _cut(self, node: ast.Call, scope: Scope, x: Any, breaks: Any) -> pd.Categorical:
         """Intervals that are closed on the right. The outer two run on without end."""
-        edges = [-np.inf, *np.unique(np.array(breaks, dtype=float, ndmin=1)), np.inf]
+        x = self._vector(x, scope)
+        if node not in self._learned:
+            if is_bin_count(breaks) and scope.table.edition > Edition.FIRST:
+                count = _whole(breaks, limits.DESIGN_COLUMNS)
+                breaks = np.linspace(x.min(), x.max(), count + 1)[1:-1]
+            self._learned[node] = np.unique(np.array(breaks, dtype=float, ndmin=1))
+        edges = [-np.inf, *self._learned[node], np.inf]
         names = [f"({level_name(low)}, {level_name(high)}]" for low, high in pairwise(edges)]
-        codes = np.searchsorted(edges, self._vector(x, scope)) - 1
-        return pd.Categorical.from_codes(codes, pd.Index(names), ordered=True)
+        return pd.Categorical.from_codes(
+            np.searchsorted(edges, x) - 1, pd.Index(names), ordered=True
+        )
 
     def _poly(
         self, node: ast.Call, scope: Scope, x: Any, degree: Any = 1.0, *, raw: Any = False
@@ -225,15 +298,29 @@ class Evaluator:
         return values
 
 
-def level_numbers(factor: pd.Categorical) -> Floats:
-    """The number that each level spells, or NaN."""
-    text = pd.Series(factor.categories.astype(str))
-    return pd.to_numeric(text, errors="coerce").to_numpy(np.float64, na_value=np.nan)
+def _learn_levels(factor: pd.Categorical, leading: pd.Index, edition: Edition) -> _Levels:
+    """The `leading` levels first, and then the others as they stood."""
+    levels = factor.categories
+    first = match_levels(leading, levels) if len(leading) else np.zeros(0, int)
+    if np.any(first < 0):
+        raise ValueError(
+            f"it has no level {listing(map(level_name, leading[first < 0]))}, only "
+            f"{listing(map(level_name, levels))}"
+        )
+    order = list(dict.fromkeys([*first, *range(len(levels))]))
+    used = np.unique(factor.codes)
+    is_ranking = (
+        np.isin(used, first).all()
+        or (len(used) == 2 and len(first) > 0)
+        or (factor.ordered and order == sorted(order))
+        or edition == Edition.FIRST
+    )
+    return _Levels(levels[order], bool(is_ranking))
 
 
 def text_as_numbers(factor: pd.Categorical, name: str, scope: Scope) -> Floats:
     """The numbers that a factor's levels spell. Any other text is an error."""
-    values = level_numbers(factor)[factor.codes]
+    values = as_numbers(factor)
     bad = np.isnan(values)
     if bad.any():
         text = listing(map(repr, factor[bad].unique().tolist()), most=3)

@@ -12,9 +12,10 @@ from dataclasses import dataclass
 
 from bayes_jmcm.errors import FormulaError
 
+FACTOR_FUNCTIONS = ("C", "factor", "as.factor")
 FUNCTIONS = (
     *("sqrt", "log", "log2", "log10", "log1p", "exp", "abs", "sin", "cos", "I"),
-    *("C", "factor", "as.factor", "cut", "c", "poly", "bs", "ns", "s", "earlier", "later"),
+    *(*FACTOR_FUNCTIONS, "cut", "c", "poly", "bs", "ns", "s", "earlier", "later"),
 )
 _CONSTANTS = {"True": True, "TRUE": True, "False": False, "FALSE": False}
 _DEEPEST = 100
@@ -99,12 +100,45 @@ class Expression:
     @property
     def is_smooth(self) -> bool:
         """Whether this is a call of ``s``, the lorelogram's penalised spline."""
-        return isinstance(self.tree, ast.Call) and ast.unparse(self.tree.func) == "s"
+        return is_call(self.tree, "s")
 
     @property
     def columns(self) -> list[str]:
         """The names that it looks up, in order of first use."""
-        return list(dict.fromkeys(_names(self.tree)))
+        return names_in(self.tree)
+
+    @property
+    def steps(self) -> list[ast.expr]:
+        """The outermost pieces that sort rows into classes: factors, bins and comparisons."""
+        return list(_steps(self.tree))
+
+    @property
+    def measured_columns(self) -> list[str]:
+        """The names that it uses outside its `steps`."""
+        return list(dict.fromkeys(_names(self.tree, within_steps=False)))
+
+    @property
+    def counts_bins(self) -> bool:
+        """Whether it has a ``cut`` whose breaks are given as a number of bins."""
+        return any(
+            is_call(node, "cut") and isinstance(last, ast.Constant) and is_bin_count(last.value)
+            for node in ast.walk(self.tree)
+            if isinstance(node, ast.Call) and node.args
+            for last in [node.keywords[-1].value if node.keywords else node.args[-1]]
+        )
+
+
+def names_in(node: ast.AST) -> list[str]:
+    return list(dict.fromkeys(_names(node, within_steps=True)))
+
+
+def is_call(node: ast.AST, *functions: str) -> bool:
+    return isinstance(node, ast.Call) and ast.unparse(node.func) in functions
+
+
+def is_bin_count(breaks: object) -> bool:
+    """As in R, one whole number from 2 up is a number of bins, and not a break."""
+    return isinstance(breaks, float) and breaks >= 2 and breaks.is_integer()
 
 
 def _python_source(placeholder: str, token: Token) -> str:
@@ -136,11 +170,28 @@ def _check(node: ast.AST, text: str, depth: int) -> None:
         _check(child, text, depth + 1)
 
 
-def _names(node: ast.AST) -> Iterator[str]:
+def _names(node: ast.AST, within_steps: bool) -> Iterator[str]:
     if isinstance(node, ast.Name):
         yield node.id
-    children = (
-        [*node.args, *node.keywords] if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
-    )
-    for child in children:
-        yield from _names(child)
+    elif within_steps or not _is_step(node):
+        for child in _operands(node):
+            yield from _names(child, within_steps)
+
+
+def _steps(node: ast.AST) -> Iterator[ast.expr]:
+    if isinstance(node, ast.expr) and _is_step(node):
+        yield node
+    else:
+        for child in _operands(node):
+            yield from _steps(child)
+
+
+def _is_step(node: ast.AST) -> bool:
+    return isinstance(node, ast.Compare | ast.BoolOp) or is_call(node, *FACTOR_FUNCTIONS, "cut")
+
+
+def _operands(node: ast.AST) -> list[ast.AST]:
+    """A node's children, without the name of a function."""
+    if isinstance(node, ast.Call):
+        return [*node.args, *node.keywords]
+    return list(ast.iter_child_nodes(node))

@@ -9,8 +9,12 @@ import formulaic
 from formulaic.errors import FormulaicError
 
 from bayes_jmcm import limits
+from bayes_jmcm.design.edition import Edition
 from bayes_jmcm.design.expression import Expression, Token, spelling, tokenize
 from bayes_jmcm.errors import FormulaError
+
+# What the last part knows about a pair of visits, beside the data's columns.
+PAIR_NAMES = ("lag", "pair")
 
 _DEPTH_CHANGE = {"(": 1, "[": 1, ")": -1, "]": -1}
 
@@ -36,10 +40,42 @@ class Formula:
     subject: tuple[str, ...]
     time: Expression
     parts: dict[str, Terms]
+    edition: Edition
+
+    @property
+    def expressions(self) -> list[Expression]:
+        factors = (factor for terms in self.parts.values() for factor in terms.factors)
+        return [self.response, self.time, *factors]
+
+    @property
+    def pair_columns(self) -> list[str]:
+        """The data's columns in the last part."""
+        return [name for name in [*self.parts.values()][-1].columns if name not in PAIR_NAMES]
+
+    @property
+    def covariance_columns(self) -> list[str]:
+        """The data's columns in the parts after the mean."""
+        _, *on_visits, _ = self.parts.values()
+        names = [name for terms in on_visits for name in terms.columns]
+        return list(dict.fromkeys([*names, *self.pair_columns]))
+
+    @property
+    def covariates(self) -> list[str]:
+        """The columns behind the time and the right-hand side."""
+        names = [*self.time.columns, *self.parts["mean"].columns, *self.covariance_columns]
+        return list(dict.fromkeys(names))
+
+    @property
+    def has_pair_factor(self) -> bool:
+        return "pair" in [*self.parts.values()][-1].columns
 
 
-def parse_formula(text: str, part_names: Sequence[str]) -> Formula:
+def parse_formula(
+    text: str | Formula, part_names: Sequence[str], edition: Edition = Edition.CURRENT
+) -> Formula:
     """Parse a formula whose right-hand side has the named parts. A part left out is ``1``."""
+    if isinstance(text, Formula):
+        return text
     layout = f"response | subject | time ~ {' | '.join(part_names)}"
     if not isinstance(text, str):
         raise FormulaError(f"The formula must be a string such as {layout!r}.")
@@ -66,14 +102,23 @@ def parse_formula(text: str, part_names: Sequence[str]) -> Formula:
         if not expression.columns:
             raise FormulaError(f"The {role}, {expression.text!r}, names no column.")
     parts = {name: _parse_terms(part, name) for name, part in zip(part_names, right, strict=True)}
-    return Formula(text, response, _parse_subject(left[1]), time, parts)
+    return Formula(text, response, _parse_subject(left[1]), time, parts, edition)
 
 
-def with_last_part(formula: Formula, text: str) -> str:
-    """The text of a formula, with its last part written anew."""
+def with_last_part(formula: Formula, text: str) -> Formula:
+    """The formula with its last part written anew."""
     left, right = _split(tokenize(formula.text), "~")
     earlier = [spelling(part) for part in _split(right, "|")] + ["1"] * len(formula.parts)
-    return f"{spelling(left)} ~ {' | '.join([*earlier[: len(formula.parts) - 1], text])}"
+    whole = f"{spelling(left)} ~ {' | '.join([*earlier[: len(formula.parts) - 1], text])}"
+    return parse_formula(whole, list(formula.parts), formula.edition)
+
+
+def factors_of(term: str) -> list[Expression]:
+    """The factors of a term such as ``arm:C(visit)``, or none if the text is no term."""
+    try:
+        return [Expression.parse(piece) for piece in _split(tokenize(term), ":")]
+    except FormulaError:
+        return []
 
 
 def _depths(tokens: list[Token]) -> list[int]:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayes_jmcm.arrays import Floats
 from bayes_jmcm.design.evaluation import Evaluator
-from bayes_jmcm.design.formula import parse_formula
+from bayes_jmcm.design.formula import Formula, parse_formula
 from bayes_jmcm.design.part import Part, check_degrees, spans
 from bayes_jmcm.design.study import Study
 from bayes_jmcm.design.visits import Rows
@@ -30,11 +30,17 @@ class JointDesign:
 
     @classmethod
     def build(
-        cls, formula: str, data: Any, degrees: object, max_lag: float | None, marginalize: bool
+        cls,
+        formula: str | Formula,
+        data: Any,
+        degrees: object,
+        max_lag: float | None,
+        marginalize: bool,
+        schedule: Any = None,
     ) -> "JointDesign":
         parsed = parse_formula(formula, PART_NAMES)
         p, d, q = orders = check_degrees(degrees, 3)
-        study = Study.prepare(parsed, data, max_lag, keep_missed_visits=marginalize)
+        study = Study.prepare(parsed, data, max_lag, marginalize, schedule)
         visits, pairs, observed = study.visits, study.pairs, study.observed
         response = Evaluator(parsed.response).numbers(study.observed_rows)
         if np.ptp(response) == 0:

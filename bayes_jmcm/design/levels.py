@@ -33,15 +33,49 @@ def level_name(level: object) -> str:
     return f"{level:.12g}" if isinstance(level, float) else str(level)
 
 
+def spelled_numbers(levels: pd.Index) -> Floats:
+    """The number that each level spells, or NaN."""
+    text = pd.Series(levels.astype(str))
+    return pd.to_numeric(text, errors="coerce").to_numpy(np.float64, na_value=np.nan)
+
+
 def match_levels(values: pd.Index, levels: pd.Index) -> Ints:
     """The position of each value among the levels, or -1."""
-    if not all(pd.api.types.is_numeric_dtype(index) for index in (values, levels)):
-        return pd.Index(map(level_name, levels)).get_indexer(pd.Index(map(level_name, values)))
-    known = levels.astype(float)
+    if all(pd.api.types.is_numeric_dtype(index) for index in (values, levels)):
+        return match_numbers(values.to_numpy(float), levels.to_numpy(float))
+    found = pd.Index(map(level_name, levels)).get_indexer(pd.Index(map(level_name, values)))
+    if any(pd.api.types.is_numeric_dtype(index) for index in (values, levels)):
+        # One file's "006" is 6 in another, unless two levels spell that number.
+        numbers = pd.Series(spelled_numbers(levels)).drop_duplicates(keep=False).dropna()
+        by_number = match_numbers(spelled_numbers(values), numbers.to_numpy())
+        found = np.where(found < 0, np.append(numbers.index, -1)[by_number], found)
+    return found
+
+
+def match_numbers(values: Floats, known: Floats) -> Ints:
+    """The position of each value among some distinct numbers, or -1."""
+    if len(known) == 0:
+        return np.full(len(values), -1)
     order = known.argsort()
-    tolerance = _MATCHING * max(float(np.ptp(known)), 1e-4 * float(np.abs(known).max()))
-    found = known[order].get_indexer(values.astype(float), method="nearest", tolerance=tolerance)
-    return np.where(found < 0, -1, order[found])
+    after = np.minimum(np.searchsorted(known[order], values), len(known) - 1)
+    before, after = order[np.maximum(after - 1, 0)], order[after]
+    nearest = np.where(
+        np.abs(values - known[before]) < np.abs(values - known[after]), before, after
+    )
+    return np.where(np.abs(values - known[nearest]) <= matching_error(known), nearest, -1)
+
+
+def matching_error(known: Floats) -> float:
+    """How far from one of these numbers a value can be, and still be that number met again."""
+    return _MATCHING * max(float(np.ptp(known)), 1e-4 * float(np.abs(known).max()))
+
+
+def classes(values: Floats) -> tuple[Ints, Ints]:
+    """Each value's rank among the distinct ones, and the first position that has each rank."""
+    _, first, rank = np.unique(
+        snap(values, rounding_error(values)), return_index=True, return_inverse=True
+    )
+    return rank, first
 
 
 def bin_values(

@@ -1,127 +1,175 @@
-"""Rows to predict and responses already seen, merged into one schedule for each subject."""
+"""Rows to predict and responses already seen, read as the fitted data were."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_jmcm.arrays import Bools, Floats
+from bayes_jmcm.arrays import Bools, Floats, Ints
 from bayes_jmcm.data.frames import as_frame, find_column, has_column
-from bayes_jmcm.design.columns import Table, plain_dtype
+from bayes_jmcm.design.columns import Table, as_keys, name_rows
 from bayes_jmcm.design.evaluation import Evaluator
+from bayes_jmcm.design.grid_weights import group_numbers
 from bayes_jmcm.design.levels import level_name
-from bayes_jmcm.design.study import Study, covariate_names
-from bayes_jmcm.design.visits import Rows, Visits, identify_subjects
+from bayes_jmcm.design.study import Study
+from bayes_jmcm.design.visits import Rows, identify_subjects, subject_name, times_of
 from bayes_jmcm.errors import DataError, DataWarning, FormulaError, counted, warn
 
 
 @dataclass(frozen=True)
 class NewRows:
-    """
+    """The rows to predict, in the user's order, followed by those of the history.
+
     Attributes
     ----------
     index : pandas.Index
-        The labels of the rows to predict. A wanted visit's ``position`` counts along it.
-    wanted : bool array, shape (visits,)
-    response : float array, shape (visits,)
-        NaN except in the history.
+        The labels of the rows to predict.
+    subject : int array, shape (rows,)
+        Each row's position in `ids`.
+    response : float array, shape (rows,)
+        NaN except in the history, where it marks a missed visit.
     """
 
-    visits: Visits
     index: pd.Index
-    wanted: Bools
+    table: Table
+    ids: pd.Index
+    subject: Ints
+    time: Floats
     response: Floats
 
     @classmethod
-    def fitted(cls, study: Study) -> "NewRows":
-        return cls(
-            study.visits, study.frame.index, study.observed, np.full(len(study.visits), np.nan)
-        )
-
-    @classmethod
     def read(cls, study: Study, new: Any, history: Any) -> "NewRows":
-        """Code new rows like the fitted ones. A history row with no response is a missed visit."""
-        formula, names = study.formula, covariate_names(study.formula)
-        new = as_frame(new)
-        if history is None and not any(
-            has_column(new, name) for name in formula.subject if name not in names
-        ):
-            new = new.assign(**{name: 0 for name in formula.subject if name not in names})
-        frame = _columns(new, [*formula.subject, *names], "rows to predict")
-        _refuse_gaps(frame)
-        response = np.full(len(frame), np.nan)
-        if history is not None:
-            past, seen = _history(study, as_frame(history))
-            frame = pd.concat([frame, past]) if len(frame) else past
-            response = np.concatenate([response, seen])
-        if len(frame) == 0:
+        formula, new = study.formula, as_frame(new)
+        table = _read(study, new, formula.covariates, "rows to predict")
+        _refuse_gaps(table, np.ones(len(new), dtype=bool))
+        time, response = times_of(study.time, table), np.full(len(new), np.nan)
+        own_ids = [name for name in formula.subject if name not in formula.covariates]
+        if history is None and own_ids and not any(has_column(new, name) for name in own_ids):
+            subject = _made_up_subjects(study, table, time)
+            ids = pd.RangeIndex(subject.max(initial=-1) + 1)
+        else:
+            labels = _ids(study, new, "rows to predict")
+            _refuse_no_id(labels, np.ones(len(new), dtype=bool))
+            if history is not None:
+                past, past_labels, seen = _history(study, as_frame(history))
+                table = table.followed_by(past)
+                time, response = np.r_[time, times_of(study.time, past)], np.r_[response, seen]
+                labels = pd.concat([labels, past_labels]) if len(new) else past_labels
+            subject, ids = identify_subjects(labels, formula.subject)
+        if len(time) == 0:
             raise DataError("There are no rows to predict.")
-        table = Table.read(frame, names, [], like=study.visits.table)
-        subject, ids = identify_subjects(frame, formula.subject)
+        rows = cls(new.index, table, ids, subject, time, response)
+        if history is not None:
+            rows._check_history(study)
+        return rows
 
-        def arranged(keep: Bools) -> Visits:
-            return Visits.arrange(table, study.time, subject, ids, keep)
+    @property
+    def wanted(self) -> Ints:
+        return np.arange(len(self.index))
 
-        # A missed visit in the history may be the very row that is to be predicted.
-        keep = np.ones(len(frame), dtype=bool)
-        visits = arranged(keep)
-        repeats = visits.position[visits.repeats()]
-        keep[repeats] = (repeats < len(new)) | ~np.isnan(response[repeats])
-        visits = arranged(keep)
-        if visits.repeats().any():
-            row = int(np.argmax(visits.repeats()))
+    @cached_property
+    def histories(self) -> list[Ints]:
+        """Each subject's rows of the history, in order of time."""
+        return self.by_subject(np.arange(len(self.index), len(self.time)))
+
+    def by_subject(self, rows: Ints) -> list[Ints]:
+        rows = rows[np.lexsort((self.time[rows], self.subject[rows]))]
+        return np.split(rows, np.searchsorted(self.subject[rows], np.arange(1, len(self.ids))))
+
+    def refuse_repeats(self, study: Study, rows: Ints, among: str) -> None:
+        """No two of these rows may be the same visit, unless both are to be predicted."""
+        rows = rows[np.lexsort((self.time[rows], self.subject[rows]))]
+        repeats = (np.diff(self.subject[rows]) == 0) & (
+            np.diff(self.time[rows]) <= study.schedule.tolerance
+        )
+        if len(self.time) > len(self.index):
+            repeats &= np.maximum(rows[1:], rows[:-1]) >= len(self.index)
+        if repeats.any():
+            row = rows[np.argmax(repeats)]
             raise DataError(
-                f"Subject {visits.subject_names[visits.subject[row]]} is at {formula.time.text} = "
-                f"{level_name(visits.time[row])} twice among the new rows and the history. Leave "
-                "the rows to predict out of the history, and give each scenario its own id."
+                f"Subject {subject_name(self.ids[self.subject[row]])} is at "
+                f"{study.formula.time.text} = {level_name(self.time[row])} twice {among}"
             )
-        wanted = visits.position < len(new)
-        if len(new) and history is not None:
-            _report_strangers(visits, wanted, response[visits.position])
-            for sentence in study.unlisted_visits(visits):
-                warn(sentence, DataWarning)
-        return cls(visits, new.index, wanted, response[visits.position])
+
+    def _check_history(self, study: Study) -> None:
+        responses = np.flatnonzero(~np.isnan(self.response))
+        past = np.arange(len(self.index), len(self.time))
+        self.refuse_repeats(study, past, "in the history. Keep one row for each visit.")
+        self.refuse_repeats(
+            study,
+            np.r_[self.wanted, responses],
+            "among the new rows and the history. Leave the rows to predict out of the history, or "
+            "leave their responses empty there.",
+        )
+        strangers = np.setdiff1d(self.subject[self.wanted], self.subject[responses])
+        if len(strangers):
+            warn(
+                f"The history has no response for {counted(len(strangers), 'subject')}, such as "
+                f"{subject_name(self.ids[strangers[0]])}. They are predicted as new subjects.",
+                DataWarning,
+            )
 
 
-def _history(study: Study, history: pd.DataFrame) -> tuple[pd.DataFrame, Floats]:
-    """The history's rows and responses. Missed visits stay only if the fit integrated such out."""
+def _history(study: Study, history: pd.DataFrame) -> tuple[Table, pd.DataFrame, Floats]:
+    """The history's rows, ids and responses. An empty row needs no more than an id and a time."""
     formula = study.formula
-    responses = _columns(history, formula.response.columns, "history")
-    table = Table.read(responses, formula.response.columns, [], like=study.visits.table)
-    has_response = table.complete(formula.response.columns)
+    responses = _read(study, history, formula.response.columns, "history")
+    has_response = responses.complete(formula.response.columns)
     seen = np.full(len(history), np.nan)
     seen[has_response] = Evaluator(formula.response).numbers(
-        Rows(table.take(np.flatnonzero(has_response)))
+        Rows(responses.take(np.flatnonzero(has_response)))
     )
-    past = _columns(history, [*formula.subject, *covariate_names(formula)], "history")
-    keep = has_response | (study.keeps_missed_visits & past.notna().all(axis=1).to_numpy())
-    _refuse_gaps(past[keep])
-    return past[keep], seen[keep]
+    table, labels = (
+        _read(study, history, formula.covariates, "history"),
+        _ids(study, history, "history"),
+    )
+    _refuse_gaps(table, has_response)
+    _refuse_no_id(labels, has_response)
+    has_id = identify_subjects(labels, formula.subject)[0] >= 0
+    keep = np.flatnonzero(has_id & table.complete(formula.time.columns))
+    return table.take(keep), labels.iloc[keep], seen[keep]
 
 
-def _columns(frame: pd.DataFrame, names: list[str], role: str) -> pd.DataFrame:
+def _made_up_subjects(study: Study, table: Table, time: Floats) -> Ints:
+    """Rows with no id are one subject's. If times repeat, they are as few subjects' as they can be."""
+    if len(np.unique(time)) == len(time):
+        return np.zeros(len(time), dtype=np.int64)
+    traits = [name for name in table.columns if study.ties.is_of_subject(name)]
+    kind = group_numbers(
+        pd.DataFrame({name: as_keys(table.columns[name]) for name in traits}, range(len(time)))
+    )
+    repeat = pd.Series(kind).groupby([kind, time]).cumcount()
+    return group_numbers(pd.DataFrame({"kind": kind, "repeat": repeat}))
+
+
+def _read(study: Study, frame: pd.DataFrame, names: list[str], role: str) -> Table:
     try:
-        return pd.DataFrame(
-            {name: plain_dtype(find_column(frame, name)).array for name in names}, frame.index
-        )
+        return study.visits.table.read(frame, names)
     except FormulaError as error:
         raise DataError(f"A column of the model is absent from the {role}. {error}") from None
 
 
-def _refuse_gaps(frame: pd.DataFrame) -> None:
-    for name in frame:
-        if (gap := frame[name].isna().to_numpy()).any():
-            raise DataError(
-                f"{name!r} is missing in {Rows(Table({}, frame.index, {})).where(gap)}."
-            )
+def _ids(study: Study, frame: pd.DataFrame, role: str) -> pd.DataFrame:
+    try:
+        columns = {name: find_column(frame, name) for name in study.formula.subject}
+    except FormulaError as error:
+        raise DataError(f"A column of the model is absent from the {role}. {error}") from None
+    return pd.DataFrame({name: _plain_ids(ids).array for name, ids in columns.items()}, frame.index)
 
 
-def _report_strangers(visits: Visits, wanted: Bools, response: Floats) -> None:
-    strangers = np.setdiff1d(visits.subject[wanted], visits.subject[~np.isnan(response)])
-    if len(strangers):
-        warn(
-            f"The history has no response for {counted(len(strangers), 'subject')}, such as "
-            f"{visits.subject_names[strangers[0]]}. They are predicted as new subjects.",
-            DataWarning,
-        )
+def _plain_ids(ids: pd.Series) -> pd.Series:
+    return ids.astype(object).infer_objects() if isinstance(ids.dtype, pd.CategoricalDtype) else ids
+
+
+def _refuse_no_id(labels: pd.DataFrame, rows: Bools) -> None:
+    for name in labels:
+        if (gap := rows & (identify_subjects(labels, [str(name)])[0] < 0)).any():
+            raise DataError(f"{name!r} is missing in {name_rows(labels.index, gap)}.")
+
+
+def _refuse_gaps(table: Table, rows: Bools) -> None:
+    for name in table.columns:
+        if (gap := rows & ~table.complete([name])).any():
+            raise DataError(f"{name!r} is missing in {name_rows(table.index, gap)}.")

@@ -8,13 +8,11 @@ import pandas as pd
 
 from bayes_jmcm import limits
 from bayes_jmcm.arrays import Bools, Floats, Ints, offsets, ranges
-from bayes_jmcm.design.columns import Column
+from bayes_jmcm.design.columns import Column, Table
 from bayes_jmcm.design.evaluation import Scope
 from bayes_jmcm.design.levels import level_name, rounding_error, snap
 from bayes_jmcm.design.visits import Rows, Visits
 from bayes_jmcm.errors import DataError, listing
-
-PAIR_NAMES = ("lag", "pair")
 
 
 @dataclass(frozen=True)
@@ -57,6 +55,10 @@ class Pairs:
     def starts(self) -> Ints:
         """Where each subject's pairs start."""
         return offsets(self.widths)[self.visits.starts]
+
+    @property
+    def table(self) -> Table:
+        return self.visits.table
 
     @property
     def later(self) -> Ints:

@@ -86,7 +86,7 @@ class Part:
     to_terms: Floats
     term_columns: Floats
     powers: Powers
-    _coder: Coder
+    coder: Coder
     _to_basis: Floats
 
     @classmethod
@@ -152,9 +152,11 @@ class Part:
 
     def columns_of(self, key: str) -> list[int]:
         """The position of one coefficient, or of all those of a term such as ``arm:time``."""
-        columns = [
-            i for i, name in enumerate(self.terms) if key in (name, self._coder.term_of.get(name))
-        ]
+        names = [key] if key in self.terms else self.coder.columns_of_term(str(key))
+        if not names:
+            reordered = sorted(str(key).split(":"))
+            names = [name for name in self.terms if sorted(name.split(":")) == reordered]
+        columns = [i for i, name in enumerate(self.terms) if name in names]
         if not columns:
             raise ValueError(
                 f"The {self.name} part has no term {key!r}. {suggestion(str(key), self.terms)}"
@@ -164,22 +166,17 @@ class Part:
     def as_written(self, scope: Scope, x: Floats) -> pd.DataFrame:
         """The design matrix that the reported coefficients multiply."""
         powers = x[:, None] ** np.arange(not self.powers.intercept, self.powers.degree + 1)
-        return pd.DataFrame(np.hstack([powers, self._coder(scope)[1]]), columns=self.terms)
-
-    @property
-    def factor_columns(self) -> list[str]:
-        """The data's columns that enter as factors."""
-        return self._coder.factor_columns
+        return pd.DataFrame(np.hstack([powers, self.coder(scope)[1]]), columns=self.terms)
 
     def roughness(self) -> dict[str, Floats]:
         """The penalty on the coefficients of each ``s(...)`` term."""
-        return self._coder.roughness()
+        return self.coder.roughness()
 
     def basis_at(self, scope: Scope, x: Floats) -> Floats:
         """The basis on new rows, with the coding, knots and scaling of the fitted data."""
         if len(x) == 0:
             return np.empty((0, self.size))
-        return _columns(self.powers, self._coder, scope, x)[1] @ self._to_basis
+        return _columns(self.powers, self.coder, scope, x)[1] @ self._to_basis
 
 
 def spans(parts: dict[str, Part]) -> dict[str, slice]:

@@ -1,5 +1,6 @@
 """The rows of a table that a formula can use, and an account of those that it can't."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,13 +11,25 @@ import pandas as pd
 from bayes_jmcm.arrays import Bools, Floats, Ints
 from bayes_jmcm.data.frames import as_frame, find_column
 from bayes_jmcm.data.reshape import wide_hint
-from bayes_jmcm.design.columns import Table
-from bayes_jmcm.design.evaluation import Evaluator, level_numbers
-from bayes_jmcm.design.formula import Formula
-from bayes_jmcm.design.levels import rounding_error, snap
-from bayes_jmcm.design.pairs import PAIR_NAMES, Pairs
+from bayes_jmcm.design.columns import Column, Table, as_numbers
+from bayes_jmcm.design.edition import Edition
+from bayes_jmcm.design.evaluation import Evaluator
+from bayes_jmcm.design.formula import PAIR_NAMES, Formula
+from bayes_jmcm.design.levels import spelled_numbers
+from bayes_jmcm.design.missed import with_missed_visits
+from bayes_jmcm.design.pairs import Pairs
+from bayes_jmcm.design.schedule import IRREGULAR, Schedule, given_times, shared_times
+from bayes_jmcm.design.ties import Ties
 from bayes_jmcm.design.visits import Rows, Visits, identify_subjects
-from bayes_jmcm.errors import DataError, DataWarning, FormulaError, counted, listing, warn
+from bayes_jmcm.errors import (
+    DataError,
+    DataWarning,
+    FormulaError,
+    check_choice,
+    counted,
+    listing,
+    warn,
+)
 
 
 @dataclass(frozen=True)
@@ -41,10 +54,16 @@ class Study:
     keeps_missed_visits: bool
     notes: list[str]
     time: Evaluator
+    schedule: Schedule
 
     @classmethod
     def prepare(
-        cls, formula: Formula, data: Any, max_lag: float | None, keep_missed_visits: bool = False
+        cls,
+        formula: Formula,
+        data: Any,
+        max_lag: float | None,
+        keep_missed_visits: bool = False,
+        schedule: Any = None,
     ) -> "Study":
         if max_lag is not None and not (
             isinstance(max_lag, int | float | np.number) and max_lag > 0
@@ -55,44 +74,48 @@ class Study:
         frame = as_frame(data)
         if len(frame) == 0:
             raise DataError("The data have no rows, so nothing can be estimated.")
-        for_response = [*formula.response.columns, *next(iter(formula.parts.values())).columns]
-        names = [*formula.subject, *formula.response.columns, *covariate_names(formula)]
-        try:
-            used = pd.DataFrame(
-                {name: find_column(frame, name).array for name in names}, frame.index
-            )
-        except FormulaError as error:
-            raise FormulaError(f"{error}{wide_hint(frame)}") from None
-        notes = list(frame.attrs.get("notes", [])) + [
-            f"The column {found!r} was used for {name!r}."
-            for name in used
-            if (found := str(find_column(frame, name).name)) != name
-        ]
-        table = Table.read(used, [*formula.response.columns, *covariate_names(formula)], notes)
+        used, notes = _used_columns(frame, formula)
+        for_response = [*formula.response.columns, *formula.covariates]
+        table = Table.learn(used, for_response, formula.edition, notes)
         subject, ids = identify_subjects(used, formula.subject)
 
-        scheduled = (subject >= 0) & table.complete(covariate_names(formula, mean=False))
-        observed = scheduled & table.complete(for_response)
-        has_response = np.isin(subject, subject[observed])
-        keep = scheduled & has_response if keep_missed_visits else observed
-        if not keep.all():
-            notes.append(_account_for_dropped(table, subject, keep, formula))
-            if not keep.any():
-                raise DataError(f"{notes[-1]} Nothing is left to estimate from.")
-            warn(notes[-1], DataWarning)
-        if missed := int(np.sum(keep & ~observed)):
-            notes.append(f"Integrated out {counted(missed, 'visit')} with no usable response.")
+        observed = (subject >= 0) & table.complete(for_response)
+        if not observed.any():
+            dropped = _account_for_dropped(table, subject, observed, formula)
+            raise DataError(f"{dropped} Nothing is left to estimate from.")
+        is_visit = np.isin(subject, subject[observed]) & table.complete(formula.time.columns)
+        has_covariance = is_visit & table.complete(formula.covariance_columns)
+        keep = has_covariance if keep_missed_visits else observed
+        fills = keep_missed_visits and formula.edition > Edition.FIRST
 
         time = Evaluator(formula.time)
-        visits = Visits.arrange(table, time, subject, ids, keep)
+        visits = Visits.arrange(table, time, subject, ids, is_visit if fills else keep)
         visits.refuse_repeats(frame, formula)
-        notes += _recodings(visits, formula)
+        times = _planned_times(schedule, visits, formula, time, keep_missed_visits)
+        if fills and times is not None:
+            visits = with_missed_visits(visits, observed, times, formula, time)
+            # An empty row that lacks a covariate says no less than an absent one, so none is lost.
+            keep = keep | (is_visit & ~table.complete(formula.response.columns))
+        elif fills:
+            visits = visits.take(keep[visits.position])
+        if not keep.all():
+            notes.append(_account_for_dropped(table, subject, keep, formula))
+            warn(notes[-1], DataWarning)
+        observed = np.append(observed, False)[visits.position]
+        notes += _account_for_missed(visits, observed) + _recodings(visits, formula)
         pairs = Pairs.within(visits, None if max_lag is None else float(max_lag))
         study = cls(
-            formula, used, visits, pairs, observed[visits.position], keep_missed_visits, notes, time
+            formula,
+            used,
+            visits,
+            pairs,
+            observed,
+            keep_missed_visits,
+            notes,
+            time,
+            Schedule(times, visits),
         )
         study._refuse_no_pairs(frame)
-        notes += study.unlisted_visits(visits)
         return study
 
     def __str__(self) -> str:
@@ -136,27 +159,25 @@ class Study:
         placed[self.visits.position[self.observed]] = values
         return (pd.Series if values.ndim == 1 else pd.DataFrame)(placed, self.frame.index)
 
-    def unlisted_visits(self, visits: Visits) -> list[str]:
-        """A sentence, if missed visits are integrated out but some on the schedule have no row."""
-        if not self.keeps_missed_visits:
-            return []
-        schedule = np.unique(snap(self.visits.time, rounding_error(self.visits.time)))
-        if len(schedule) > self.visits.sizes.max():
-            return []
-        slots = pd.Index(schedule).get_indexer(pd.Index(visits.time), method="nearest")
-        skipped = np.maximum(np.diff(slots) - 1, 0)[np.diff(visits.subject) == 0].sum()
-        sentence = (
-            f"The rows skip {counted(int(skipped), 'visit')} that other subjects have. A missed "
-            "visit is integrated out only if it has a row with no response."
-        )
-        return [sentence] if skipped else []
+    @cached_property
+    def ties(self) -> Ties:
+        return Ties(self.visits, self.time)
 
-    def as_one_subject(self, table: Table) -> Visits:
-        """Made-up rows, already coded like the fitted ones, as the visits of one subject."""
-        count = len(table.index)
-        return Visits.arrange(
-            table, self.time, np.zeros(count, dtype=int), pd.Index([0]), np.ones(count, dtype=bool)
-        )
+    def read_at(self, at: Mapping[str, Any]) -> dict[str, Column]:
+        """The values of an ``at`` argument, in the fit's coding."""
+        coded = {}
+        for name, value in at.items():
+            check_choice("each key of at", name, self.formula.covariates)
+            values = pd.Series(list(value) if pd.api.types.is_list_like(value) else [value])
+            coded[name] = self.visits.table.read(values.to_frame(name), [name]).columns[name]
+            if values.empty or pd.isna(coded[name]).any():
+                raise DataError(f"at has no value for {name!r}.")
+        return coded
+
+    def caution(self, sentence: str) -> None:
+        """Note something that the user should check, and warn of it."""
+        self.notes.append(sentence)
+        warn(sentence, DataWarning)
 
     def _refuse_no_pairs(self, frame: pd.DataFrame) -> None:
         seen = self.observed_pairs
@@ -170,16 +191,51 @@ class Study:
                 f"No two visits lie within max_lag = {self.pairs.max_lag:g} of each other, so "
                 "the dependence can't be estimated."
             )
-        if "pair" in [*self.formula.parts.values()][-1].columns:
+        if self.formula.has_pair_factor:
             self.pairs.refuse_unseen(seen)
 
 
-def covariate_names(formula: Formula, mean: bool = True) -> list[str]:
-    """The columns behind the time and the right-hand side, with or without the mean part's."""
-    *on_visits, on_pairs = formula.parts.values()
-    names = [name for terms in on_visits[0 if mean else 1 :] for name in terms.columns]
-    names += [name for name in on_pairs.columns if name not in PAIR_NAMES]
-    return list(dict.fromkeys([*formula.time.columns, *names]))
+def _used_columns(frame: pd.DataFrame, formula: Formula) -> tuple[pd.DataFrame, list[str]]:
+    """The formula's columns under the formula's names, and notes on how they were found."""
+    names = [*formula.subject, *formula.response.columns, *formula.covariates]
+    try:
+        used = pd.DataFrame({name: find_column(frame, name).array for name in names}, frame.index)
+    except FormulaError as error:
+        raise FormulaError(f"{error}{wide_hint(frame)}") from None
+    notes = list(frame.attrs.get("notes", [])) + [
+        f"The column {found!r} was used for {name!r}."
+        for name in used
+        if (found := str(find_column(frame, name).name)) != name
+    ]
+    part, terms = [*formula.parts.items()][-1]
+    for name in PAIR_NAMES:
+        if name in terms.columns and name in [*frame.columns, *frame.index.names]:
+            notes.append(
+                f"In the {part} part, {name!r} is the built-in name for pairs of visits, and hides "
+                f"the data's column {name!r}. To use the column there, rename it."
+            )
+            warn(notes[-1], DataWarning)
+    return used, notes
+
+
+def _planned_times(
+    schedule: Any, visits: Visits, formula: Formula, time: Evaluator, integrates_out: bool
+) -> Floats | None:
+    if isinstance(schedule, str) and schedule == IRREGULAR:
+        return None
+    if schedule is not None:
+        return given_times(schedule, visits, time)
+    value = time(Rows(visits.table))
+    are_labels = isinstance(value, pd.Categorical) and np.isnan(as_numbers(value)).any()
+    return shared_times(visits, are_labels or formula.has_pair_factor, integrates_out)
+
+
+def _account_for_missed(visits: Visits, observed: Bools) -> list[str]:
+    if observed.all():
+        return []
+    note = f"Integrated out {counted(int(np.sum(~observed)), 'visit')} with no usable response"
+    absent = np.sum(visits.position < 0)
+    return [f"{note}, {absent:,} of them with no row." if absent else f"{note}."]
 
 
 def _account_for_dropped(table: Table, subject: Ints, keep: Bools, formula: Formula) -> str:
@@ -200,7 +256,7 @@ def _recodings(visits: Visits, formula: Formula) -> list[str]:
     bare = {factor.text.strip("`") for terms in formula.parts.values() for factor in terms.factors}
     for name, column in visits.table.columns.items():
         if isinstance(column, pd.Categorical):
-            spells_numbers = not np.isnan(level_numbers(column)).any()
+            spells_numbers = not np.isnan(spelled_numbers(column.categories)).any()
             if name in formula.time.columns and column.ordered and not spells_numbers:
                 notes.append(f"The levels of {name!r} are times 1 to {len(column.categories)}.")
             elif name in bare and spells_numbers:
@@ -208,4 +264,11 @@ def _recodings(visits: Visits, formula: Formula) -> list[str]:
                     f"{name!r} is not a numeric column, so it is a factor with "
                     f"{counted(len(column.unique()), 'level')}."
                 )
+    if formula.edition > Edition.FIRST:
+        notes += [
+            f"In {expression.text}, as in R, the one number counts bins of equal width. For a "
+            "break at that number, put it in a list."
+            for expression in formula.expressions
+            if expression.counts_bins
+        ]
     return notes

@@ -1,7 +1,7 @@
 """The usable rows of a table, sorted by subject and time."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,10 +10,10 @@ import pandas as pd
 
 from bayes_jmcm.arrays import Bools, Floats, Ints, offsets
 from bayes_jmcm.data.frames import find_column
-from bayes_jmcm.design.columns import Column, Table
-from bayes_jmcm.design.evaluation import Evaluator, Scope, level_numbers
+from bayes_jmcm.design.columns import Column, Table, name_rows, pick
+from bayes_jmcm.design.evaluation import Evaluator, Scope
 from bayes_jmcm.design.formula import Formula
-from bayes_jmcm.design.levels import level_name, rounding_error
+from bayes_jmcm.design.levels import level_name, rounding_error, spelled_numbers
 from bayes_jmcm.errors import DataError, FormulaError, listing
 
 
@@ -37,7 +37,7 @@ class Rows:
         raise FormulaError(f"{which}() refers to a pair of visits, so only the last part has it.")
 
     def where(self, rows: Bools) -> str:
-        return f"row{'s' * (int(rows.sum()) > 1)} {listing(self.table.index[rows])}"
+        return name_rows(self.table.index, rows)
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Visits:
         Where each subject's rows start.
     time : float array, shape (rows,)
     position : int array, shape (rows,)
-        Where each row stood in the user's table.
+        Where each row stood in the user's table, or -1 for a visit that had no row.
     """
 
     table: Table
@@ -69,11 +69,29 @@ class Visits:
     ) -> "Visits":
         """Sort the rows to keep, given each row's position in `ids`."""
         kept = np.flatnonzero(keep)
-        times = _times(time, Rows(table.take(kept)))
+        times = times_of(time, table.take(kept))
         order = np.lexsort((times, subject[kept]))
         sizes = np.bincount(subject[kept], minlength=len(ids))
         starts = offsets(sizes[sizes > 0])
         return cls(table.take(kept[order]), ids[sizes > 0], starts, times[order], kept[order])
+
+    @classmethod
+    def gather(
+        cls, table: Table, ids: pd.Index, sizes: Ints, time: Floats, source: Ints
+    ) -> "Visits":
+        """Visits that are already in order, from rows of a table. Row -1 is blank."""
+        # Messages name a blank row by a real one of the same subject.
+        real = pd.Series(np.where(source < 0, np.nan, source))
+        by_subject = real.groupby(np.repeat(np.arange(len(sizes)), sizes))
+        index = table.index[by_subject.bfill().fillna(by_subject.ffill()).to_numpy(np.int64)]
+        columns = {name: pick(column, source) for name, column in table.columns.items()}
+        return cls(replace(table, columns=columns, index=index), ids, offsets(sizes), time, source)
+
+    def take(self, keep: Bools) -> "Visits":
+        """Some of the visits, among which is one of every subject."""
+        rows, sizes = np.flatnonzero(keep), np.bincount(self.subject[keep])
+        table = self.table.take(rows)
+        return Visits(table, self.subjects, offsets(sizes), self.time[rows], self.position[rows])
 
     def __len__(self) -> int:
         return len(self.time)
@@ -91,10 +109,7 @@ class Visits:
     @cached_property
     def subject_names(self) -> list[str]:
         """The ids as text, with a joined id written ``center:id``."""
-        return [
-            ":".join(map(level_name, label)) if isinstance(label, tuple) else level_name(label)
-            for label in self.subjects
-        ]
+        return [subject_name(label) for label in self.subjects]
 
     def locate(self, subject: Any) -> int:
         """The position of a subject, given its id or the id as text."""
@@ -151,6 +166,10 @@ class Visits:
         return min(candidates, key=lambda candidate: candidate[0])[1] if candidates else None
 
 
+def subject_name(label: object) -> str:
+    return ":".join(map(level_name, label)) if isinstance(label, tuple) else level_name(label)
+
+
 def identify_subjects(frame: pd.DataFrame, names: Iterable[str]) -> tuple[Ints, pd.Index]:
     """Each row's position among the sorted ids (-1 where the id is missing), and the ids."""
     codes, levels = zip(*(_codes(find_column(frame, name)) for name in names), strict=True)
@@ -172,17 +191,20 @@ def _codes(series: pd.Series) -> tuple[Ints, pd.Index]:
     return codes.astype(np.int64), pd.Index(values.tolist())
 
 
-def _times(time: Evaluator, rows: Rows) -> Floats:
-    value = time(rows)
+def times_of(time: Evaluator, table: Table) -> Floats:
+    """Each row's time. Labels with an order count 1, 2, and so on."""
+    rows = Rows(table)
+    value = time.ranked(rows)
     if not isinstance(value, pd.Categorical):
         return time.numbers(rows)
-    spells_number = ~np.isnan(level_numbers(value))
+    spells_number = ~np.isnan(spelled_numbers(value.categories))
     if value.ordered and not spells_number.all():
         return value.codes + 1.0
     if spells_number.mean() <= 0.5:
         raise DataError(
             f"The time, {time.expression.text!r}, holds labels "
             f"({listing(map(repr, value.categories), most=3)}), and text has no reliable order. "
-            "Give the visits numbers or dates, or make the column an ordered categorical."
+            "Give the visits numbers or dates, make the column an ordered categorical, or list "
+            f"all its levels: C({time.expression.columns[0]}, levels=[...])."
         )
     return time.numbers(rows)

@@ -1,14 +1,15 @@
 """A joint model's distribution over some visits: means, Cholesky factors and random responses."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayes_jmcm.arrays import Bools, Floats
+from bayes_jmcm.arrays import Bools, Floats, Ints
 from bayes_jmcm.covariance.base import Parametrization
 from bayes_jmcm.design.joint import JointDesign
 from bayes_jmcm.design.pairs import Pairs
 from bayes_jmcm.design.visits import Rows, Visits
+from bayes_jmcm.errors import DataError
 from bayes_jmcm.likelihood.family import draw_scales
 
 
@@ -37,38 +38,56 @@ class Process:
         bases = (part.basis for part in design.parts.values())
         return cls(parametrization, log_link, design.study.pairs, design.study.observed, *bases)
 
-    def moved_to(self, design: JointDesign, visits: Visits) -> "Process":
+    def moved_to(self, design: JointDesign, visits: Visits, has_mean: Bools) -> "Process":
         """The same model on other visits."""
-        pairs, rows = Pairs.within(visits, self.pairs.max_lag), Rows(visits.table)
-        return Process(
-            self.parametrization,
-            self.log_link,
-            pairs,
-            np.ones(len(visits), dtype=bool),
-            design.mean.basis_at(rows, visits.time),
-            design.variance.basis_at(rows, visits.time),
-            design.dependence.basis_at(pairs, pairs.lag),
+        pairs, rows = Pairs.within(visits, self.pairs.max_lag), np.flatnonzero(has_mean)
+        mean_basis = design.mean.basis_at(Rows(visits.table.take(rows)), visits.time[rows])
+        try:
+            variance_basis = design.variance.basis_at(Rows(visits.table), visits.time)
+            pair_basis = design.dependence.basis_at(pairs, pairs.lag)
+        except DataError as error:
+            if np.all(visits.position >= 0):
+                raise
+            raise DataError(
+                f"{error} The covariance is built on these rows and on the visits that the study "
+                "would have had between them."
+            ) from None
+        return replace(
+            self,
+            pairs=pairs,
+            has_mean=has_mean,
+            mean_basis=mean_basis,
+            variance_basis=variance_basis,
+            pair_basis=pair_basis,
         )
 
-    def mean(self, coordinates: Floats, rows: slice = slice(None)) -> Floats:
+    def mean(self, coordinates: Floats, rows: slice | Ints = slice(None)) -> Floats:
         """Shape (draws, rows of `mean_basis`)."""
         predictor = self._split(coordinates)[0] @ self.mean_basis[rows].T
         return np.exp(predictor) if self.log_link else predictor
 
-    def log_variance(self, coordinates: Floats, rows: slice = slice(None)) -> Floats:
+    def log_variance(self, coordinates: Floats, rows: slice | Ints = slice(None)) -> Floats:
         return self._split(coordinates)[1] @ self.variance_basis[rows].T
 
-    def dependence(self, coordinates: Floats, pairs: slice = slice(None)) -> Floats:
+    def dependence(self, coordinates: Floats, pairs: slice | Ints = slice(None)) -> Floats:
         return self._split(coordinates)[2] @ self.pair_basis[pairs].T
 
     def factor(self, coordinates: Floats, subject: int) -> Floats:
         """The Cholesky factor of one subject's scale matrix, shape (draws, m, m)."""
-        rows = self.pairs.visits.rows_of(subject)
-        return self.parametrization.factor(
-            self.log_variance(coordinates, rows),
-            self.dependence(coordinates, self.pairs.of(subject)),
-            self.pairs.widths[rows],
+        return self.factors(coordinates, np.array([subject]))[:, 0]
+
+    def factors(self, coordinates: Floats, subjects: Ints) -> Floats:
+        """The same for subjects whose visits are paired alike, shape (draws, subjects, m, m)."""
+        visits, count = self.pairs.visits, len(coordinates) * len(subjects)
+        widths = self.pairs.widths[visits.rows_of(subjects[0])]
+        rows = visits.starts[subjects, None] + np.arange(len(widths))
+        pairs = self.pairs.starts[subjects, None] + np.arange(widths.sum())
+        factors = self.parametrization.factor(
+            self.log_variance(coordinates, rows.ravel()).reshape(count, rows.shape[1]),
+            self.dependence(coordinates, pairs.ravel()).reshape(count, pairs.shape[1]),
+            widths,
         )
+        return factors.reshape(len(coordinates), *rows.shape, len(widths))
 
     def scale(self, coordinates: Floats, subject: int) -> Floats:
         """One subject's scale matrix, which is the covariance under the normal family."""

@@ -17,9 +17,9 @@ import pandas as pd
 
 from bayes_jmcm import limits
 from bayes_jmcm.arrays import Floats, Ints, ranges
-from bayes_jmcm.design.evaluation import Evaluator, level_numbers, text_as_numbers
-from bayes_jmcm.design.formula import parse_formula
-from bayes_jmcm.design.levels import level_name
+from bayes_jmcm.design.evaluation import Evaluator, text_as_numbers
+from bayes_jmcm.design.formula import Formula, parse_formula
+from bayes_jmcm.design.levels import level_name, spelled_numbers
 from bayes_jmcm.design.part import Part, term_maps
 from bayes_jmcm.design.study import Study
 from bayes_jmcm.errors import DataError, FormulaError, listing
@@ -71,7 +71,7 @@ class LorelogramDesign:
     association: Part
 
     @classmethod
-    def build(cls, formula: str, data: Any, max_lag: float | None) -> "LorelogramDesign":
+    def build(cls, formula: str | Formula, data: Any, max_lag: float | None) -> "LorelogramDesign":
         parsed = parse_formula(formula, PART_NAMES)
         study = Study.prepare(parsed, data, max_lag)
         levels, rank = _ordered_levels(study)
@@ -180,7 +180,7 @@ def _association(study: Study) -> Part:
 def _ordered_levels(study: Study) -> tuple[list[str], Ints]:
     name, rows = study.formula.response.text, study.observed_rows
     evaluator = Evaluator(study.formula.response)
-    value = evaluator(rows)
+    value = evaluator.ranked(rows)
     if not isinstance(value, pd.Categorical):
         value = pd.Categorical(evaluator.numbers(rows))
     elif not value.ordered:
@@ -215,12 +215,12 @@ def _ordered_levels(study: Study) -> tuple[list[str], Ints]:
 
 
 def _give_order(factor: pd.Categorical, name: str, rows: Any) -> pd.Categorical:
-    if np.mean(~np.isnan(level_numbers(factor))) > 0.5:
+    if np.mean(~np.isnan(spelled_numbers(factor.categories))) > 0.5:
         return pd.Categorical(text_as_numbers(factor, name, rows))
     if len(factor.categories) > 2:
         raise DataError(
             f"{name!r} holds labels ({listing(map(repr, factor.categories))}), and text has no "
-            f"reliable order. Give it, as in C({name}, levels=['low', 'middle', 'high'])."
+            "reliable order. List every level, as in C(y, levels=['low', 'middle', 'high'])."
         )
     return factor.reorder_categories(
         sorted(factor.categories, key=lambda level: str(level).lower() in _EVENTS)

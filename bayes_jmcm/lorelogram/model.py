@@ -2,22 +2,26 @@
 
 import warnings
 from collections.abc import Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_jmcm.arrays import Floats, Seed
+from bayes_jmcm.design.formula import Formula
 from bayes_jmcm.design.levels import level_name
-from bayes_jmcm.errors import DataWarning, FormulaError, check_choice
+from bayes_jmcm.errors import DataWarning, FormulaError, SmallSampleWarning, check_choice, warn
 from bayes_jmcm.inference.mode import find_mode
 from bayes_jmcm.lorelogram import cells, regularised, smoothing
 from bayes_jmcm.lorelogram.design import LorelogramDesign
+from bayes_jmcm.lorelogram.dropout import dropout_problems
 from bayes_jmcm.lorelogram.empirical import empirical
 from bayes_jmcm.lorelogram.pairwise import Pairwise
 from bayes_jmcm.lorelogram.results import LorelogramFit, LorelogramPosterior, SmoothLorelogram
 from bayes_jmcm.priors.joint import JointPrior, Plausible, by_name
 from bayes_jmcm.priors.specs import Shrinkage
+from bayes_jmcm.results.small_samples import sandwich_problems
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -49,12 +53,17 @@ class Lorelogram:
     """
 
     def __init__(
-        self, formula: str, data: Any, *, link: str = "logit", max_lag: float | None = None
+        self,
+        formula: str | Formula,
+        data: Any,
+        *,
+        link: str = "logit",
+        max_lag: float | None = None,
     ) -> None:
         check_choice("link", link, cells.LINKS)
-        self.formula, self.link = formula, link
         self.design = LorelogramDesign.build(formula, data, max_lag)
-        self.study = self.design.study
+        self.study, self.link = self.design.study, link
+        self.formula = self.study.formula.text
         self.parts = self.design.parts
         self.term_maps = self.design.term_maps
 
@@ -96,13 +105,15 @@ class Lorelogram:
         check_choice("working", working, ("lorelogram", "independence"))
         if isinstance(shrinkage, str):
             check_choice("shrinkage", shrinkage, ["mse"])
-            return LorelogramFit(self, regularised.fit(self.design, self.link, shrinkage, working))
-        strength = (
-            shrinkage if isinstance(shrinkage, Shrinkage) else Shrinkage(shrinkage)
-        ).strength
+            strength: float | str | None = shrinkage
+        else:
+            given = shrinkage if isinstance(shrinkage, Shrinkage) else Shrinkage(shrinkage)
+            strength = given.strength
         if strength is None:
             raise ValueError('fit needs a strength, or shrinkage="mse". sample() can learn one.')
-        return LorelogramFit(self, regularised.fit(self.design, self.link, strength, working))
+        solution = regularised.fit(self.design, self.link, strength, working)
+        self._announce()
+        return LorelogramFit(self, solution)
 
     def fit_smooth(
         self,
@@ -138,6 +149,7 @@ class Lorelogram:
         solution = smoothing.fit(
             model.design, self.link, df, working, jackknife, n_jobs, progressbar
         )
+        model._announce()
         return SmoothLorelogram(model, solution)
 
     def sample(
@@ -182,6 +194,7 @@ class Lorelogram:
             **pymc_options,
         )
         coordinates = idata["posterior"]["coordinates"].to_numpy().reshape(-1, self.design.size)
+        self._announce()
         return LorelogramPosterior(
             self, idata, coordinates @ prior.to_coordinates.T, specs
         ).announced()
@@ -214,6 +227,27 @@ class Lorelogram:
 
     def __repr__(self) -> str:
         return f"<Lorelogram {self.formula!r}: {self.description}; {self.study}>"
+
+    @property
+    def problems(self) -> list[str]:
+        """Reasons to distrust any fit of this model to these data."""
+        return [*self._too_few, *self._dropout]
+
+    @cached_property
+    def _too_few(self) -> list[str]:
+        # A smooth's coefficients are each local, and its penalty ties them together.
+        parts = {name: part for name, part in self.parts.items() if not part.roughness()}
+        return sandwich_problems(self.study, parts, "Merge or drop those levels or terms.")
+
+    @cached_property
+    def _dropout(self) -> list[str]:
+        return dropout_problems(self.design)
+
+    def _announce(self) -> None:
+        for problem in self._too_few:
+            warn(problem, SmallSampleWarning)
+        for problem in self._dropout:
+            warn(problem, DataWarning)
 
     def _check_parametric(self) -> None:
         if self.design.association.roughness():

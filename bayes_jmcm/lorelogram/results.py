@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_jmcm.arrays import Floats
-from bayes_jmcm.design import reference
+from bayes_jmcm.design import typical
 from bayes_jmcm.design.levels import bin_values, rounding_error
 from bayes_jmcm.lorelogram.equations import Equations, Solution
 from bayes_jmcm.results.base import Result
@@ -80,6 +80,10 @@ class LorelogramResult(Result):
             "cutpoints": "Cutpoints, subtracted from the mean predictor",
         }
 
+    @property
+    def problems(self) -> list[str]:
+        return self.model.problems
+
     def _by_group(self, column: pd.Series) -> dict[str, Any]:
         return {"beta": pd.Series(name="beta", dtype=float)} | super()._by_group(column)
 
@@ -101,7 +105,7 @@ class LorelogramResult(Result):
         modelled = lags <= (study.pairs.max_lag or np.inf) + rounding_error(study.visits.time)
         basis = np.zeros((len(lags), design.association.size))
         if modelled.any():
-            pairs = reference.typical_pairs(
+            pairs = typical.typical_pairs(
                 study, earlier[modelled], (earlier + lags)[modelled], at or {}
             )
             basis[modelled] = design.association.basis_at(pairs, pairs.lag)
@@ -206,6 +210,11 @@ class LorelogramPosterior(Sampled, LorelogramResult):
         At a long lag, a high probability marks a lasting trait, and a low one a passing state.
         """
         return float(np.mean(self._log_odds_ratios(self._lags([lag]), start, at) > threshold))
+
+    @property
+    def _sampling_problems(self) -> list[str]:
+        """The model has warned of its own."""
+        return self.diagnostics.problems()
 
     @property
     def title(self) -> str:

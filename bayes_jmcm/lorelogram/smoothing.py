@@ -14,8 +14,7 @@ from scipy.linalg import eigh
 from scipy.optimize import brentq
 
 from bayes_jmcm.arrays import Floats
-from bayes_jmcm.design.formula import Formula, with_last_part
-from bayes_jmcm.design.pairs import PAIR_NAMES
+from bayes_jmcm.design.formula import PAIR_NAMES, Formula, with_last_part
 from bayes_jmcm.design.part import Part
 from bayes_jmcm.errors import DataError
 from bayes_jmcm.lorelogram import cells
@@ -28,11 +27,11 @@ _MOST_EXACT_WORK = 30_000_000
 _CANDIDATE_DF = (2, 3, 4, 5, 6, 8, 10)
 
 
-def smooth_formula(formula: Formula) -> str:
+def smooth_formula(formula: Formula) -> Formula:
     """The formula if it has an ``s()`` term. If not, ``s(lag)`` replaces its terms in lag alone."""
     terms = formula.parts["association"]
     if any(factor.is_smooth for factor in terms.factors) and terms.intercept:
-        return formula.text
+        return formula
     products = [[terms.factors[i] for i in product] for product in terms.products]
     others = [
         ":".join(factor.text for factor in product)

@@ -94,7 +94,7 @@ def correlations(result: Any, *, bins: int | None = None, ax: Axes | None = None
     """
     ax, model = style.panels(ax), result.model
     visits, centre = model.study.visits, result.uncertainty.centre[None]
-    residual = result.residuals("pearson").to_numpy()[visits.position]
+    residual = np.append(result.residuals("pearson"), np.nan)[visits.position]
     slot, times = bin_values(visits.time, bins, usual=10)
     pieces = []
     for subject in range(min(len(visits.subjects), _MOST_SUBJECTS)):

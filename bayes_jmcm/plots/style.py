@@ -17,7 +17,7 @@ GROUP_COLOURS = (FITTED, ACCENT, "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 PANEL_SIZE = (4.6, 3.5)
 _LABEL_WIDTH = 40
 # A curve with no more points than this is a set of separate estimates, not a grid.
-_MOST_MARKERS = 30
+MOST_MARKERS = 30
 
 
 def panels(axes: Any, count: int = 1) -> Any:
@@ -74,7 +74,7 @@ def band(
     if len(table) == 1:
         ax.vlines(x, table["lower"], table["upper"], color=colour, linewidth=6, alpha=0.25)
     ax.fill_between(x, table["lower"], table["upper"], color=colour, alpha=0.18, linewidth=0)
-    marker = "o" if len(table) <= _MOST_MARKERS else None
+    marker = "o" if len(table) <= MOST_MARKERS else None
     ax.plot(x, table["estimate"], color=colour, label=name, marker=marker, markersize=3.5)
 
 

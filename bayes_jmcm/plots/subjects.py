@@ -56,25 +56,31 @@ def forecast(result: Any, new: Any, history: Any = None, *, ax: Axes | None = No
     """A fan of 50%, 80% and 95% predictive intervals for one subject's `new` rows."""
     study = result.model.study
     rows = NewRows.read(study, new, history)
-    subjects = np.unique(rows.visits.subject[rows.wanted])
+    subjects, order = np.unique(rows.subject[rows.wanted]), np.argsort(rows.time[rows.wanted])
     if len(subjects) != 1:
         raise DataError(f"A forecast fan shows one subject, and new has {len(subjects)}.")
-    ax = style.panels(ax)
-    time, order = rows.visits.time[rows.wanted], rows.visits.position[rows.wanted]
-    seen = (rows.visits.subject == subjects[0]) & ~np.isnan(rows.response)
-    if seen.any():
-        past = rows.visits.time[seen], rows.response[seen]
-        ax.plot(*past, "o-", color=style.SAMPLE, markersize=4, label="history")
+    ax, time, past = style.panels(ax), rows.time[order], rows.histories[subjects[0]]
+    if np.any(np.diff(time) == 0):
+        raise DataError("A forecast fan has one row at each time, and new repeats a time.")
+    if len(seen := past[~np.isnan(rows.response[past])]):
+        look: dict[str, Any] = {"color": style.SAMPLE, "markersize": 4, "label": "history"}
+        ax.plot(rows.time[seen], rows.response[seen], "o-", **look)
     tables = {
         prob: result.predict(new, history=history, prob=prob).iloc[order] for prob in _FAN_OPACITY
     }
-    ax.plot(time, tables[0.5]["mean"], ".-", color=style.FITTED, label="forecast")
+    ax.plot(
+        time,
+        tables[0.5]["mean"],
+        ".-" if len(time) <= style.MOST_MARKERS else "-",
+        color=style.FITTED,
+        label="forecast",
+    )
     # A fan over one visit has no width, so it is drawn as a thick line.
     draw: Any = ax.fill_between if len(time) > 1 else ax.vlines
     for prob, table in tables.items():
         look = {"color": style.FITTED, "alpha": _FAN_OPACITY[prob], "label": f"{prob:.0%}"}
         draw(time, table["lower"], table["upper"], linewidth=8 * (len(time) == 1), **look)
     style.label(ax, study.formula.time.text, study.formula.response.text)
-    style.time_ticks(ax.xaxis, rows.visits.time)
+    style.time_ticks(ax.xaxis, rows.time)
     style.legend_on_top(ax)
     return ax

@@ -11,7 +11,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bayes_jmcm import plots
-from bayes_jmcm.design.study import covariate_names
 from bayes_jmcm.plots.style import GROUP_COLOURS, PANEL_SIZE
 from bayes_jmcm.results.base import Result
 from bayes_jmcm.results.joint import JointResult
@@ -64,7 +63,7 @@ def _grouping(result: JointResult) -> str | None:
     """The model's first column that sorts whole subjects into a few groups, such as an arm."""
     study = result.model.study
     subject = study.visits.subject[study.observed]
-    for name in covariate_names(study.formula):
+    for name in study.formula.covariates:
         values = pd.Series(study.observed_rows.lookup(name))
         is_few = 2 <= values.nunique() <= len(GROUP_COLOURS)
         if is_few and values.groupby(subject).nunique().max() == 1:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_jmcm.arrays import Floats, Seed
-from bayes_jmcm.errors import ConvergenceWarning, DataError
+from bayes_jmcm.errors import ConvergenceWarning, DataError, SmallSampleWarning, warn
 from bayes_jmcm.parallel import run_tasks, spawn_seeds
 from bayes_jmcm.results.fit import METHODS, Fit
 from bayes_jmcm.results.joint import JointResult
@@ -41,6 +41,8 @@ class Bootstrap(JointResult):
         )
         if not outcomes.values:
             raise DataError(f"Every bootstrap refit failed: {outcomes.failures[0]}")
+        for problem in fit.sandwich_problems:
+            warn(problem, SmallSampleWarning)
         return cls(fit, np.array(list(outcomes.values.values())), len(outcomes.failures))
 
     @property
@@ -66,7 +68,7 @@ class Bootstrap(JointResult):
 
     @property
     def problems(self) -> list[str]:
-        return self.fit.problems
+        return list(dict.fromkeys(self.fit.problems + self.fit.sandwich_problems))
 
 
 def _refit(model: "JointModel", method: str, near: Floats, seed: int) -> Floats:

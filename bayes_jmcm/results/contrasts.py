@@ -1,93 +1,132 @@
 """Marginal means, and differences between them."""
 
 from collections.abc import Mapping, Sequence
-from itertools import combinations
+from itertools import combinations, pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_jmcm.arrays import Floats
-from bayes_jmcm.design import reference
-from bayes_jmcm.design.levels import level_name
+from bayes_jmcm.design.grid import ReferenceGrid
+from bayes_jmcm.design.grid_weights import group_numbers
+from bayes_jmcm.design.levels import level_name, match_levels
 from bayes_jmcm.design.visits import Rows
 from bayes_jmcm.errors import DataError, listing
 
 if TYPE_CHECKING:
     from bayes_jmcm.results.joint import JointResult
 
+# Rows whose means are held at once, for every point, under the log link.
+_MOST_ROWS = 2_000
+
+
+def reference_grid(
+    result: "JointResult", by: str | Sequence[str], at: Mapping[str, Any], weights: str
+) -> pd.Series:
+    grid = _grid(result, _as_list(by), at, weights)
+    rows = pd.DataFrame({name: np.asarray(column) for name, column in grid.rows.columns.items()})
+    return pd.Series(grid.weight, _index(rows), name="weight")
+
 
 def marginal_means(
     result: "JointResult", by: str | Sequence[str], at: Mapping[str, Any], weights: str, prob: float
 ) -> pd.DataFrame:
-    labels, means = _means(result, _as_list(by), at, weights)
-    return _indexed(result.uncertainty.summarise(means, prob), labels)
+    grid = _grid(result, _as_list(by), at, weights)
+    return result.uncertainty.summarise(_means(result, grid), prob).set_axis(_index(grid.cells))
 
 
 def contrast(
     result: "JointResult",
     factor: str,
     by: str | Sequence[str],
-    reference_level: Any,
-    pairwise: bool,
+    reference: Any,
+    is_pairwise: bool,
     at: Mapping[str, Any],
     weights: str,
     prob: float,
 ) -> pd.DataFrame:
-    labels, means = _means(result, [*_as_list(by), factor], at, weights)
-    levels = [level_name(level) for level in labels[factor].unique()]
-    base = levels[0] if reference_level is None else level_name(reference_level)
-    if base not in levels or len(levels) < 2:
+    by = _as_list(by)
+    grid = _grid(result, [*by, factor], at, weights)
+    if factor in grid.idle:
         raise DataError(
-            f"A contrast needs the level {base!r} of {factor!r} and one more. Its levels are "
-            f"{listing(levels, 12)}."
+            f"{factor!r} is not in the mean part, so the model has no difference between its "
+            "levels to estimate. Add it to the mean."
         )
+    level, levels = pd.factorize(grid.cells[factor])
+    names = [level_name(value) for value in levels]
+    base = _reference_position(result, factor, reference, pd.Index(levels))
+    others = [i for i in range(len(levels)) if i != base]
     compared = (
-        list(combinations(levels, 2))
-        if pairwise
-        else [(base, level) for level in levels if level != base]
+        list(combinations(range(len(levels)), 2)) if is_pairwise else [(base, i) for i in others]
     )
-    means = means.reshape(len(means), -1, len(levels))
-    differences = np.stack(
-        [means[..., levels.index(b)] - means[..., levels.index(a)] for a, b in compared], axis=-1
-    )
-    differences = differences.reshape(len(means), -1)
-    groups = labels.iloc[:: len(levels)].drop(columns=factor)
-    labels = groups.loc[groups.index.repeat(len(compared))].assign(
-        contrast=[f"{b} - {a}" for a, b in compared] * len(groups)
-    )
-    table = result.uncertainty.summarise(differences, prob).assign(
-        **result.uncertainty.evidence(differences)
-    )
-    return _indexed(table, labels)
 
-
-def _means(
-    result: "JointResult", by: list[str], at: Mapping[str, Any], weights: str
-) -> tuple[pd.DataFrame, Floats]:
-    """The combinations of `by`, and their means at each of the result's points."""
-    if len(set(by)) < len(by):
-        raise ValueError(f"A column is named twice: {by}")
-    model, part = result.model, result.model.design.mean
-    labels, visits, shares = reference.factor_grid(
-        model.study, part.factor_columns, by, at, weights
-    )
-    basis = part.basis_at(Rows(visits.table), visits.time)[np.argsort(visits.position)]
-    coordinates, means = result.uncertainty.points[:, : part.size], []
-    for share, rows in zip(shares, basis.reshape(*shares.shape, -1), strict=True):
-        means.append(
-            np.exp(coordinates @ rows.T) @ share
-            if model.link == "log"
-            else coordinates @ (share @ rows)
+    group = pd.factorize(group_numbers(grid.cells[by]))[0]
+    cell = np.full((group.max() + 1, len(levels)), -1)
+    cell[group, level] = np.arange(len(group))
+    groups = grid.cells[by].iloc[np.unique(group, return_index=True)[1]]
+    if np.any(cell < 0):
+        lacking, absent = np.argwhere(cell < 0)[0]
+        where = ", ".join(f"{name} = {level_name(x)}" for name, x in groups.iloc[lacking].items())
+        raise DataError(
+            f"{factor} = {names[absent]} never occurs with {where}, as the one fixes the other, so "
+            "this contrast can't be estimated. Choose values that occur together with at={...}."
         )
-    return labels, np.column_stack(means)
+    means, (first, second) = _means(result, grid), np.transpose(compared)
+    differences = means[:, cell[:, second].ravel()] - means[:, cell[:, first].ravel()]
+    labels = groups.iloc[np.repeat(np.arange(len(groups)), len(compared))].copy()
+    title = "comparison" if "contrast" in by else "contrast"
+    labels[title] = [f"{names[b]} - {names[a]}" for a, b in compared] * len(groups)
+    table = result.uncertainty.summarise(differences, prob)
+    return table.assign(**result.uncertainty.evidence(differences)).set_axis(_index(labels))
+
+
+def _reference_position(
+    result: "JointResult", factor: str, reference: Any, levels: pd.Index
+) -> int:
+    found = 0
+    if reference is not None:
+        found = match_levels(pd.Index([reference]), levels)[0]
+    if found < 0 and not isinstance(reference, int | float | np.number):
+        # A date, say, is found by the number that the fit gave it.
+        coded = result.model.study.read_at({factor: reference})[factor]
+        found = match_levels(pd.Index(np.asarray(coded)), levels)[0]
+    if found < 0 or len(levels) < 2:
+        name = level_name(levels[0] if reference is None else reference)
+        raise DataError(
+            f"A contrast needs the level {name!r} of {factor!r} and one more. Its levels are "
+            f"{listing(map(level_name, levels), 12)}."
+        )
+    return int(found)
+
+
+def _grid(
+    result: "JointResult", by: list[str], at: Mapping[str, Any], weights: str
+) -> ReferenceGrid:
+    return ReferenceGrid.build(result.model.study, result.model.design.mean, by, at, weights)
+
+
+def _means(result: "JointResult", grid: ReferenceGrid) -> Floats:
+    """The mean response in each cell at each of the result's points."""
+    part = result.model.design.mean
+    basis = part.basis_at(Rows(grid.rows), grid.time)
+    coordinates = result.uncertainty.points[:, : part.size]
+    starts = np.flatnonzero(np.diff(grid.cell, prepend=-1))
+    if result.model.link == "identity":
+        return coordinates @ np.add.reduceat(basis * grid.weight[:, None], starts).T
+    means = np.zeros((len(coordinates), len(starts)))
+    for start, end in pairwise(np.union1d(starts, [*range(0, len(basis), _MOST_ROWS), len(basis)])):
+        means[:, grid.cell[start]] += (
+            np.exp(coordinates @ basis[start:end].T) @ grid.weight[start:end]
+        )
+    return means
 
 
 def _as_list(names: str | Sequence[str]) -> list[str]:
     return [names] if isinstance(names, str) else list(names)
 
 
-def _indexed(table: pd.DataFrame, labels: pd.DataFrame) -> pd.DataFrame:
+def _index(labels: pd.DataFrame) -> pd.Index:
     if labels.shape[1] == 0:
-        return table.set_axis(pd.Index(["overall"]))
-    return table.set_axis(labels.set_index(list(labels.columns)).index)
+        return pd.Index(["overall"])
+    return labels.set_index(list(labels.columns)).index

@@ -9,7 +9,7 @@ class Criteria:
     """`n_terms` is the number of 2 pi constants in the log-likelihood."""
 
     loglik: float
-    n_parameters: int
+    n_parameters: float
     n_terms: int
     n_subjects: int
 

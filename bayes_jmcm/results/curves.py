@@ -1,6 +1,6 @@
 """A joint model's fitted functions of time and lag."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_jmcm.arrays import Floats
-from bayes_jmcm.design import reference
+from bayes_jmcm.design import typical
 from bayes_jmcm.design.evaluation import Scope
 from bayes_jmcm.design.part import Part
 from bayes_jmcm.design.visits import Rows
@@ -23,9 +23,9 @@ def curves(result: "JointResult", at: Mapping[str, Any], prob: float) -> pd.Data
     model, design = result.model, result.model.design
     points, tables = result.uncertainty.points, {}
     over_time = [
-        (Rows(visits.table), visits.time) for visits in reference.schedules(model.study, at)
+        (Rows(visits.table), visits.time) for visits in typical.time_grids(model.study, at)
     ]
-    over_lag = [(pairs, pairs.lag) for pairs in reference.lag_grids(model.study, at)]
+    over_lag = [(pairs, pairs.lag) for pairs in typical.lag_grids(model.study, at)]
     for name, parameter, grids in (
         ("mean", "beta", over_time),
         ("log_variance", "lambda", over_time),
@@ -37,9 +37,13 @@ def curves(result: "JointResult", at: Mapping[str, Any], prob: float) -> pd.Data
         tables[name] = result.uncertainty.summarise(values, prob, inverse_link).assign(x=x)
 
     # A correlation depends on the visits in between, so it needs a real schedule and not a grid.
-    visits = reference.reference_schedule(model.study, at)
+    process = _first_accepted(
+        lambda visits: model.process.moved_to(design, visits, np.zeros(len(visits), dtype=bool)),
+        list(typical.courses(model.study, at)),
+    )
+    visits = process.pairs.visits
     fewer = result.uncertainty.for_size(len(visits) ** 2)
-    scale = model.process.moved_to(design, visits).scale(fewer.points, 0)
+    scale = process.scale(fewer.points, 0)
     correlation = correlations(scale)[:, 0, 1:]
     fisher_z = np.arctanh(np.clip(correlation, -1 + 1e-15, 1 - 1e-15))
     tables["correlation"] = fewer.summarise(fisher_z, prob, np.tanh).assign(
@@ -50,9 +54,12 @@ def curves(result: "JointResult", at: Mapping[str, Any], prob: float) -> pd.Data
 
 
 def _on_finest_grid(part: Part, grids: Sequence[tuple[Scope, Floats]]) -> tuple[Floats, Floats]:
-    """The first grid that the part's terms accept, and the part's basis there."""
-    for scope, x in grids[:-1]:
+    return _first_accepted(lambda grid: (grid[1], part.basis_at(*grid)), grids)
+
+
+def _first_accepted[Grid, Value](function: Callable[[Grid], Value], grids: Sequence[Grid]) -> Value:
+    """The function's value on the first grid that the model's terms have values on."""
+    for grid in grids[:-1]:
         with suppress(DataError):
-            return x, part.basis_at(scope, x)
-    scope, x = grids[-1]
-    return x, part.basis_at(scope, x)
+            return function(grid)
+    return function(grids[-1])

@@ -1,64 +1,79 @@
 """Predictions, simulations and densities for rows that the model was not fitted to."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import logsumexp, ndtr, stdtr, stdtrit
+from scipy.special import logsumexp
 
-from bayes_jmcm.arrays import Bools, Floats, Seed
+from bayes_jmcm.arrays import Bools, Floats, Ints, Seed
 from bayes_jmcm.data.frames import as_frame
 from bayes_jmcm.design.new_rows import NewRows
+from bayes_jmcm.design.paths import Paths, Planner
+from bayes_jmcm.errors import DataError
 from bayes_jmcm.likelihood.family import log_t_density
+from bayes_jmcm.likelihood.process import Process
+from bayes_jmcm.results.predictive import COLUMNS, Predictive, condition, whiten
 from bayes_jmcm.results.uncertainty import NormalApproximation, Uncertainty, check_probability
 
 if TYPE_CHECKING:
+    from bayes_jmcm.model import JointModel
     from bayes_jmcm.results.joint import JointResult
 
-_COLUMNS = ["mean", "sd", "lower", "upper"]
+# Cells of Cholesky factors that are held at once, and values of rows that are summarised at once.
+_MOST_CELLS, _MOST_VALUES = 4_000_000, 1_000_000
 
 
 @dataclass(frozen=True)
-class _Predictive:
-    """A t distribution for each point and row. `df` has shape (points, 1)."""
+class _Alike:
+    """Paths with one pattern of visits, at some parameter points.
 
-    location: Floats
-    scale: Floats
-    df: Floats
+    Attributes
+    ----------
+    paths : shape (paths,)
+    visits : shape (paths, m)
+    seen, wanted : shape (m,)
+    residual, mean : shape (points, paths, m)
+    factor : shape (points, paths, m, m)
+    """
+
+    points: slice
+    paths: Ints
+    visits: Ints
+    seen: Bools
+    wanted: Bools
+    mean: Floats
+    residual: Floats
+    factor: Floats
 
 
 def predict(
     result: "JointResult", new: Any, history: Any, prob: float, parameter_uncertainty: bool
 ) -> pd.DataFrame:
     check_probability(prob)
-    model = result.model
+    model, study = result.model, result.model.study
     if new is None and history is not None:
         raise ValueError("With a history, give the rows to predict as new.")
-    rows = NewRows.fitted(model.study) if new is None else NewRows.read(model.study, new, history)
-    process = model.process if new is None else model.process.moved_to(model.design, rows.visits)
-    uncertainty = _uncertainty(result, parameter_uncertainty).for_size(
-        int(rows.visits.sizes.max(initial=1)) ** 2
-    )
-    points, table = uncertainty.points, np.full((len(rows.index), len(_COLUMNS)), np.nan)
-    mean_starts = np.concatenate([[0], np.cumsum(process.has_mean)])[rows.visits.starts]
-    for subject in np.unique(rows.visits.subject[rows.wanted]):
-        own = rows.visits.rows_of(subject)
-        mean = np.zeros((len(points), own.stop - own.start))
-        mean[:, process.has_mean[own]] = process.mean(
-            points, slice(*mean_starts[subject : subject + 2])
-        )
-        predictive = _condition(
-            mean,
-            process.factor(points, subject),
-            np.exp(points[:, -1:]),
-            rows.response[own],
-            rows.wanted[own],
-        )
-        table[rows.visits.position[own][rows.wanted[own]]] = _summarise(
-            predictive, uncertainty, prob
-        )
-    return pd.DataFrame(table, rows.index, _COLUMNS)
+    uncertainty, longest = _uncertainty(result, parameter_uncertainty), study.visits.sizes.max()
+    if new is None:
+        index, batches = study.frame.index, iter([(_fitted_paths(model), model.process)])
+    else:
+        rows = NewRows.read(study, new, history)
+        planner = Planner(study, model.parametrization, rows)
+        index = rows.index
+        batches = ((paths, _process(model, paths)) for paths in planner.forecasts())
+        if history is None and model.parametrization.has_marginal_variances:
+            longest = 1
+        longest = max([longest, *map(len, rows.histories)])
+    # The rows asked for have no say in which draws are used.
+    uncertainty = uncertainty.for_size(int(longest) ** 2)
+    table = np.full((len(index), len(COLUMNS)), np.nan)
+    for paths, process in batches:
+        for positions, predictive in _predictives(paths, process, uncertainty.points):
+            table[positions] = predictive.summary(uncertainty, prob)
+    return pd.DataFrame(table, index, COLUMNS)
 
 
 def simulate(
@@ -67,34 +82,47 @@ def simulate(
     if not isinstance(n, int | np.integer) or n < 1:
         raise ValueError(f"n must be a whole number, 1 or more: {n!r}")
     model, rng = result.model, np.random.default_rng(random_seed)
-    rows = NewRows.fitted(model.study) if new is None else NewRows.read(model.study, new, None)
-    process = model.process if new is None else model.process.moved_to(model.design, rows.visits)
-    table = np.full((len(rows.index), n), np.nan)
+    if new is None:
+        index, paths, process = model.study.frame.index, _fitted_paths(model), model.process
+    else:
+        rows = NewRows.read(model.study, new, None)
+        index, paths = rows.index, Planner(model.study, model.parametrization, rows).joint()
+        process = _process(model, paths)
+    table, positions = np.full((len(index), n), np.nan), paths.visits.position[paths.wanted]
     for k, point in enumerate(_uncertainty(result, parameter_uncertainty).random(rng, n)):
-        table[rows.visits.position[rows.wanted], k] = process.draw(rng, point, np.exp(-point[-1]))
-    return pd.DataFrame(table, rows.index).rename_axis(columns="draw")
+        table[positions, k] = process.draw(rng, point, np.exp(-point[-1]))
+    return pd.DataFrame(table, index).rename_axis(columns="draw")
 
 
 def log_density(result: "JointResult", data: Any) -> pd.Series:
     model, frame = result.model, as_frame(data)
     rows = NewRows.read(model.study, frame.iloc[:0], frame)
-    process, visits = model.process.moved_to(model.design, rows.visits), rows.visits
-    points = result.uncertainty.for_size(int(visits.sizes.max()) ** 2, most=4000).typical
-    densities = np.empty(len(visits.subjects))
-    for subject in range(len(densities)):
-        own = visits.rows_of(subject)
-        seen = ~np.isnan(rows.response[own])
-        residual = (rows.response[own] - process.mean(points, own))[:, seen]
-        factor, whitened = _whiten(process.factor(points, subject)[:, seen], residual)
-        log_det = np.log(np.diagonal(factor, axis1=1, axis2=2)).sum(axis=1)
-        values = (
-            log_t_density(np.sum(whitened**2, axis=1), int(seen.sum()), np.exp(-points[:, -1]))
-            - log_det
-        )
-        densities[subject] = logsumexp(values) - np.log(len(values))
-    return pd.Series(
-        densities, visits.subjects.set_names(list(model.study.formula.subject)), name="log_density"
-    )
+    if np.isnan(rows.response).all():
+        raise DataError("The data have no response, so they have no density.")
+    longest = max(map(len, rows.histories))
+    points = result.uncertainty.for_size(longest**2, most=4000).typical
+    densities = []
+    for paths in Planner(model.study, model.parametrization, rows).histories():
+        totals = np.full(len(paths.weight), -np.inf)
+        for alike in _alike(paths, _process(model, paths), points):
+            factor, whitened = whiten(alike.factor, alike.residual, alike.seen)
+            log_det = np.log(np.diagonal(factor, axis1=-2, axis2=-1)).sum(axis=-1)
+            inverse_nu = np.exp(-points[alike.points, -1:])
+            values = log_t_density(np.sum(whitened**2, axis=-1), int(alike.seen.sum()), inverse_nu)
+            totals[alike.paths] = np.logaddexp(totals[alike.paths], logsumexp(values - log_det, 0))
+        densities.append(pd.Series(totals - np.log(len(points)), paths.visits.subjects))
+    names = list(model.study.formula.subject)
+    return pd.concat(densities).rename_axis(names).rename("log_density")
+
+
+def _fitted_paths(model: "JointModel") -> Paths:
+    visits = model.study.visits
+    no_responses = np.full(len(visits), np.nan)
+    return Paths(visits, model.study.observed, no_responses, np.ones(len(visits.subjects)))
+
+
+def _process(model: "JointModel", paths: Paths) -> Process:
+    return model.process.moved_to(model.design, paths.visits, paths.has_mean)
 
 
 def _uncertainty(result: "JointResult", parameter_uncertainty: bool) -> Uncertainty:
@@ -109,52 +137,52 @@ def _uncertainty(result: "JointResult", parameter_uncertainty: bool) -> Uncertai
     return result.uncertainty
 
 
-def _whiten(factor_rows: Floats, residual: Floats) -> tuple[Floats, Floats]:
-    """The Cholesky factor of some visits alone, and their residuals whitened by it."""
-    factor = np.linalg.cholesky(factor_rows @ factor_rows.mT)
-    return factor, np.linalg.solve(factor, residual[..., None])[..., 0]
+def _predictives(
+    paths: Paths, process: Process, points: Floats
+) -> Iterator[tuple[Ints, Predictive]]:
+    """Some rows' positions at a time, with their predictive distributions at each point."""
+    visits = paths.visits
+    # The paths of one row stand together, and a block must hold all of them.
+    is_first = np.r_[True, np.abs(np.cumsum(paths.weight)[:-1] % 1 - 0.5) > 0.5 - 1e-7]
+    work = np.cumsum(np.add.reduceat(paths.wanted * 1, visits.starts[:-1])) * len(points)
+    block = np.maximum.accumulate(np.where(is_first, work // _MOST_VALUES, 0))
+    for chosen in np.split(np.arange(len(block)), np.flatnonzero(np.diff(block)) + 1):
+        own = slice(visits.starts[chosen[0]], visits.starts[chosen[-1] + 1])
+        positions = np.unique(visits.position[own][paths.wanted[own]])
+        location, variance, df = np.zeros((3, len(points), len(positions)))
+        for alike in _alike(paths, process, points, chosen):
+            nu = np.exp(points[alike.points, -1])[:, None, None]
+            shift, spread = condition(alike.factor, alike.residual, alike.seen, alike.wanted, nu)
+            slots = np.searchsorted(positions, visits.position[alike.visits[:, alike.wanted]])
+            weight, cells = paths.weight[alike.paths, None], (alike.points, slots)
+            np.add.at(location, cells, weight * (alike.mean[..., alike.wanted] + shift))
+            np.add.at(variance, cells, weight * spread)
+            df[cells] = nu + alike.seen.sum()
+        yield positions, Predictive(location, np.sqrt(variance), df)
 
 
-def _condition(
-    mean: Floats, factor: Floats, nu: Floats, response: Floats, wanted: Bools
-) -> _Predictive:
-    seen = ~np.isnan(response)
-    location, variance = mean[:, wanted], np.sum(factor[:, wanted] ** 2, axis=-1)
-    if seen.any():
-        seen_factor, whitened = _whiten(factor[:, seen], (response - mean)[:, seen])
-        loading = np.linalg.solve(seen_factor, factor[:, seen] @ factor[:, wanted].mT)
-        location = location + np.einsum("sk,skw->sw", whitened, loading)
-        # Under the t family, a history far from its mean makes the whole subject more variable.
-        widening = (1 + np.sum(whitened**2, axis=1, keepdims=True) / nu) / (1 + seen.sum() / nu)
-        variance = np.maximum(variance - np.sum(loading**2, axis=1), 0) * widening
-    return _Predictive(location, np.sqrt(variance), nu + seen.sum())
-
-
-def _summarise(predictive: _Predictive, uncertainty: Uncertainty, prob: float) -> Floats:
-    """A posterior predicts by a mixture over its draws, and a fit by one widened t."""
-    mean, error = uncertainty.estimate_and_sd(predictive.location)
-    count = len(uncertainty.typical)
-    scale, df = predictive.scale[:count], predictive.df[:count]
-    # Any posterior allows nu under 2, where the variance is infinite, so average 1 / nu first.
-    share = 1 - 2 * np.mean(1 / df)
-    variance = (np.mean(scale**2, axis=0) / share if share > 0 else np.inf) + error**2
-    mixture = predictive if count > 1 else _Predictive(mean[None], np.hypot(scale, error), df)
-    limits = (_quantile(mixture, p) for p in (0.5 - prob / 2, 0.5 + prob / 2))
-    return np.column_stack([mean, np.sqrt(variance), *limits])
-
-
-def _quantile(mixture: _Predictive, probability: float) -> Floats:
-    """By Newton's method, kept inside a bracket that the components' own quantiles start."""
-    normal = np.isinf(mixture.df).all()
-    own = mixture.location + mixture.scale * stdtrit(mixture.df, probability)
-    low, high, x = own.min(axis=0), own.max(axis=0), np.median(own, axis=0)
-    for _ in range(60 if len(own) > 1 else 0):
-        z = (x - mixture.location) / mixture.scale
-        excess = (ndtr(z) if normal else stdtr(mixture.df, z)).mean(axis=0) - probability
-        if np.abs(excess).max() < 1e-7:
-            break
-        low, high = np.where(excess < 0, x, low), np.where(excess > 0, x, high)
-        density = np.mean(np.exp(log_t_density(z**2, 1, 1 / mixture.df)) / mixture.scale, axis=0)
-        newton = x - excess / np.maximum(density, 1e-300)
-        x = np.where((low <= newton) & (newton <= high), newton, (low + high) / 2)
-    return x
+def _alike(
+    paths: Paths, process: Process, points: Floats, chosen: Ints | None = None
+) -> Iterator[_Alike]:
+    """Paths that can be factored together, in pieces that fit in memory."""
+    visits, seen = paths.visits, ~np.isnan(paths.response)
+    pattern = 4 * process.pairs.widths + 2 * seen + paths.wanted
+    groups: dict[bytes, list[int]] = {}
+    for path in range(len(visits.subjects)) if chosen is None else chosen:
+        groups.setdefault(pattern[visits.rows_of(path)].tobytes(), []).append(path)
+    mean_row = np.cumsum(process.has_mean) - 1
+    for members in groups.values():
+        first, size = visits.rows_of(members[0]), visits.sizes[members[0]]
+        point_count = min(max(_MOST_CELLS // size**2, 1), len(points))
+        path_count = max(_MOST_CELLS // (point_count * size**2), 1)
+        for i in range(0, len(members), path_count):
+            some = np.array(members[i : i + path_count])
+            rows = visits.starts[some, None] + np.arange(size)
+            for j in range(0, len(points), point_count):
+                own = slice(j, j + point_count)
+                # A visit with no mean borrows a neighbour's, which nothing reads.
+                mean = process.mean(points[own], mean_row[rows].ravel()).reshape(-1, *rows.shape)
+                residual, factor = paths.response[rows] - mean, process.factors(points[own], some)
+                yield _Alike(
+                    own, some, rows, seen[first], paths.wanted[first], mean, residual, factor
+                )

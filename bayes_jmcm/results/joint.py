@@ -115,8 +115,10 @@ class JointResult(Result):
         Parameters
         ----------
         new : DataFrame, optional
-            The rows to predict, by default the fitted ones. A response column is ignored. With no
-            id column they are the visits of one new subject.
+            The rows to predict. Each one's forecast depends on it and on the history, and never on
+            the other rows: the visits that the study would have had in between are integrated
+            out. A response column is ignored, and with no history no id is needed. By default
+            they are the fitted rows, on the visits that they were fitted on.
         history : DataFrame, optional
             Responses already seen. Each subject's prediction is conditional on their own, and under
             the t family these also update the scale.
@@ -133,7 +135,11 @@ class JointResult(Result):
         random_seed: Seed = None,
         parameter_uncertainty: bool = True,
     ) -> pd.DataFrame:
-        """`n` columns of new responses, for the fitted rows or for those of `new`."""
+        """`n` columns of new responses, for the fitted rows or for those of `new`.
+
+        A subject's rows are drawn together, with the scheduled visits that they skip integrated
+        out. Rows with no id are one subject's, or several subjects' if they repeat a time.
+        """
         return forecast.simulate(self, n, new, random_seed, parameter_uncertainty)
 
     def log_density(self, data: Any) -> pd.Series:
@@ -153,11 +159,24 @@ class JointResult(Result):
         Parameters
         ----------
         at : dict, optional
-            A value, or a list of values, for any column. Other numeric columns are at their means.
-        weights : {"equal", "proportional"}
-            How the other factors' levels are averaged: equally, or as often as they occur.
+            A value, or a list of values, for any column. Other covariates are at their means, and
+            other factors are averaged over. A number with two values is a factor.
+        weights : {"equal", "proportional", "outer", "counterfactual"}
+            How those factors' levels count, as in emmeans: equally, as often as their combinations
+            occur, or by the product of their own frequencies. ``"counterfactual"`` averages over
+            the subjects, with all their other columns as they are.
         """
         return contrasts.marginal_means(self, by, at or {}, weights, prob)
+
+    def reference_grid(
+        self,
+        by: str | Sequence[str] = (),
+        *,
+        at: Mapping[str, Any] | None = None,
+        weights: str = "equal",
+    ) -> pd.Series:
+        """The rows that `marginal_means` averages, as the index of their weights."""
+        return contrasts.reference_grid(self, by, at or {}, weights)
 
     def contrast(
         self,
@@ -172,8 +191,8 @@ class JointResult(Result):
     ) -> pd.DataFrame:
         """Differences of marginal means between the values of `factor`, within each of `by`.
 
-        Each value is set against `reference` (by default the first), or all against all if
-        `pairwise`. Intervals and p-values are not adjusted for multiplicity.
+        Each value is set against `reference` (by default the fit's first), or all against all
+        if `pairwise`. Intervals and p-values are not adjusted for multiplicity.
 
         Examples
         --------

@@ -95,9 +95,13 @@ class Sampled(Result):
         return self.diagnostics.problems() + super().problems
 
     def announced(self) -> Self:
-        for problem in self.problems:
+        for problem in self._sampling_problems:
             warn(problem, ConvergenceWarning)
         return self
+
+    @property
+    def _sampling_problems(self) -> list[str]:
+        return self.problems
 
 
 class Posterior(Sampled, JointResult):

@@ -9,6 +9,7 @@ import pandas as pd
 from bayes_jmcm.arrays import Floats
 from bayes_jmcm.covariance.base import below_diagonal
 from bayes_jmcm.design.levels import bin_values
+from bayes_jmcm.design.schedule import IRREGULAR
 from bayes_jmcm.errors import ConvergenceWarning, DataError, DataWarning
 
 if TYPE_CHECKING:
@@ -74,7 +75,9 @@ def _stepped(
         steps.append(f"0 + cut({name}, {breaks.tolist()})" if len(breaks) else "1")
         centres.append(means)
     data = pd.DataFrame({"residual": residual, "id": visits.subject, "time": visits.time})
+    # Every visit of the fit has a row here, so none is to be added.
     options = model.options | {"degrees": None, "priors": None, "link": "identity"}
+    options["schedule"] = IRREGULAR
     with warnings.catch_warnings():
         # What goes wrong in this fit is not a fault of the user's own.
         warnings.simplefilter("ignore", DataWarning)

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_jmcm.arrays import Floats, Ints, Seed
-from bayes_jmcm.errors import ConvergenceWarning, DataError, check_choice, counted, warn
+from bayes_jmcm.errors import ConvergenceWarning, DataError, DataWarning, check_choice, counted, warn
 from bayes_jmcm.model import JointModel
 from bayes_jmcm.parallel import run_tasks, spawn_seeds
-from bayes_jmcm.results.fit import Fit
-from bayes_jmcm.results.hypotheses import refuse_incomparable
+from bayes_jmcm.results.fit import OVERCOUNTED, Fit
 from bayes_jmcm.results.joint import JointResult
+from bayes_jmcm.results.nesting import comparable_logliks, refuse_other_responses
 
 # A refit only has to give one average for each subject, so it can be rougher than the original.
 _WORST_REFIT_R_HAT = 1.1
@@ -38,7 +38,8 @@ def compare(
         `Fit` or `Posterior` objects, by name.
     method : {"bic", "aic", "loo", "kfold"}, optional
         By default BIC for fits, and Pareto-smoothed leave-one-subject-out for posteriors.
-        ``"kfold"`` refits each model `folds` times, and suits either.
+        ``"kfold"`` refits each model `folds` times, and suits either. For BIC or AIC, REML fits
+        need the same mean, and their likelihoods are put in the first one's coding of it.
     refit : bool
         With LOO, sample again without each subject whose Pareto k is too high to trust.
 
@@ -56,7 +57,7 @@ def compare(
         or not all(isinstance(r, JointResult) for r in results.values())
     ):
         raise ValueError("compare takes a dict of fits or posteriors of joint models, by name.")
-    refuse_incomparable(list(results.values()))
+    refuse_other_responses(list(results.values()))
     are_fits = [isinstance(result, Fit) for result in results.values()]
     method = method or ("bic" if are_fits[0] else "loo")
     check_choice("method", method, ("bic", "aic", "loo", "kfold"))
@@ -104,6 +105,13 @@ def _by_criterion(fits: Mapping[str, Fit], criterion: str) -> pd.DataFrame:
     table = pd.DataFrame(
         [[getattr(fit, name) for name in columns] for fit in fits.values()], list(fits), columns
     )
+    shift = comparable_logliks(list(fits.values())) - table["loglik"]
+    table = table.assign(
+        loglik=table["loglik"] + shift, aic=table["aic"] - 2 * shift, bic=table["bic"] - 2 * shift
+    )
+    for name, fit in fits.items():
+        if fit.counts_shrunk_coefficients:
+            warn(f"{name!r}: {OVERCOUNTED}", DataWarning)
     table = table.sort_values(["converged", criterion], ascending=[False, True])
     table.insert(4, "difference", table[criterion] - table[criterion].iloc[0])
     return table
@@ -138,9 +146,13 @@ def _smoothed_loo(posterior: Any) -> tuple[Floats, Any]:
 def _held_out(model: JointModel, method: str, task: tuple[Ints, int]) -> Floats:
     """The log predictive densities of some subjects, from a refit to the others."""
     subjects, seed = task
-    visits, frame = model.study.visits, model.study.frame
-    is_held_out = np.isin(visits.subject, subjects)
-    training = JointModel(model.formula, frame.iloc[visits.position[~is_held_out]], **model.options)
+    study, frame = model.study, model.study.frame
+    has_row = study.visits.position >= 0
+    is_held_out = np.isin(study.visits.subject, subjects)
+    options = model.options | {"schedule": study.schedule.argument}
+    training = JointModel(
+        study.formula, frame.iloc[study.visits.position[has_row & ~is_held_out]], **options
+    )
     result: JointResult
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         if method == "nuts":
@@ -154,5 +166,9 @@ def _held_out(model: JointModel, method: str, task: tuple[Ints, int]) -> Floats:
     if failed:
         raise ConvergenceWarning(result.problems[0])
 
-    densities = result.log_density(frame.iloc[visits.position[is_held_out]]).to_numpy()
+    # A response that lacks a covariate was a missed visit in the fit, and is one here.
+    rows, is_missed = frame.iloc[study.visits.position[has_row & is_held_out]], ~study.observed
+    is_missed = is_missed[has_row & is_held_out]
+    blanked = {name: rows[name].mask(is_missed) for name in study.formula.response.columns}
+    densities = result.log_density(rows.assign(**blanked)).to_numpy()
     return densities[np.argsort(np.argsort(subjects))]

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayes_jmcm.design.edition import Edition
 from bayes_jmcm.errors import DataError, DataWarning, FormulaError
 from bayes_jmcm.files import replacing
 from bayes_jmcm.results.base import Result
-from bayes_jmcm.storage import results, specification
+from bayes_jmcm.storage import migration, results, specification
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _GROUP = "bayes_jmcm"
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
@@ -64,14 +65,16 @@ def load(path: str | PathLike[str], *, covariance: Any = None) -> Any:
             )
         description = json.loads(group.attrs["description"])
         arrays = {str(name): array.to_numpy() for name, array in group.data_vars.items()}
+        decode = migration.decode_first_model if saved_version == 1 else specification.decode_model
         with warnings.catch_warnings(action="ignore", category=DataWarning):
-            model = specification.decode_model(
-                description["model"], specification.decode_frame(arrays["data"]), covariance
-            )
+            frame = specification.decode_frame(arrays["data"])
+            model = decode(description["model"], frame, covariance)
         model.study.notes[:] = description["notes"]
+        if saved_version == 1 and model.study.formula.edition == Edition.FIRST:
+            model.study.notes.append(migration.SINCE_CORRECTED)
         for name, part in model.parts.items():
             saved = arrays[f"{name}_columns"]
-            if np.any(np.abs(saved - part.term_columns) > 1e-6 * np.linalg.norm(saved, axis=0)):
+            if saved.shape != part.term_columns.shape or np.any(np.abs(saved - part.term_columns) > 1e-6 * np.linalg.norm(saved, axis=0)):
                 raise ValueError(f"its estimates of {name} don't belong to its formula and data")
         return results.decode(description["class"], model, description["fields"], arrays, tree)
     except (DataError, FormulaError):

@@ -10,26 +10,35 @@ from numpy.typing import NDArray
 
 from bayes_jmcm.covariance import REGISTRY
 from bayes_jmcm.covariance.base import Parametrization
-from bayes_jmcm.design.columns import with_plain_levels
+from bayes_jmcm.design import joint
+from bayes_jmcm.design.columns import plain_dtype, with_plain_levels
+from bayes_jmcm.design.edition import Edition
+from bayes_jmcm.design.formula import parse_formula
 from bayes_jmcm.errors import DataError
 from bayes_jmcm.likelihood.family import StudentT
+from bayes_jmcm.lorelogram import design as lorelogram_design
 from bayes_jmcm.lorelogram.model import Lorelogram
 from bayes_jmcm.model import JointModel
 from bayes_jmcm.priors.specs import Prior, Shrinkage
 
 _MODELS = {model.__name__: model for model in (JointModel, Lorelogram)}
+_PART_NAMES = {"JointModel": joint.PART_NAMES, "Lorelogram": lorelogram_design.PART_NAMES}
 _RECORDS = {record.__name__: record for record in (StudentT, Shrinkage, *REGISTRY.values())}
 
 
 def encode_model(model: Any) -> dict[str, Any]:
     kind = next(name for name, cls in _MODELS.items() if isinstance(model, cls))
-    return {"class": kind, "formula": model.formula, "options": encode_value(model.options)}
+    return {
+        "class": kind,
+        "formula": model.formula,
+        "edition": int(model.study.formula.edition),
+        "options": encode_value(model.options),
+    }
 
 
 def decode_model(saved: dict[str, Any], frame: pd.DataFrame, covariance: Any) -> Any:
-    return _MODELS[saved["class"]](
-        saved["formula"], frame, **decode_value(saved["options"], covariance)
-    )
+    formula = parse_formula(saved["formula"], _PART_NAMES[saved["class"]], Edition(saved["edition"]))
+    return _MODELS[saved["class"]](formula, frame, **decode_value(saved["options"], covariance))
 
 
 def encode_value(value: Any) -> Any:
@@ -75,9 +84,14 @@ def encode_frame(frame: pd.DataFrame) -> NDArray[np.uint8]:
             else values
         )
 
+    def as_fitted(column: pd.Series) -> pd.Series:
+        """Arrow would put Python's moments in the first one's zone, which can move their dates."""
+        holds_moments = column.dtype == object and pd.api.types.infer_dtype(column) == "datetime"
+        return plain_dtype(column) if holds_moments else uniform(with_plain_levels(column))
+
     index = frame.index if isinstance(frame.index, pd.MultiIndex) else uniform(frame.index)
     plain = pd.DataFrame(
-        {name: uniform(with_plain_levels(column)).array for name, column in frame.items()}, index
+        {name: as_fitted(column).array for name, column in frame.items()}, index
     )
     table, sink = pyarrow.Table.from_pandas(plain), pyarrow.BufferOutputStream()
     with pyarrow.ipc.new_stream(

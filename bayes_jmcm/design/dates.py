@@ -1,0 +1,104 @@
+"""Dates as numbers of days."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import UTC, tzinfo
+
+import numpy as np
+import pandas as pd
+
+from bayes_jmcm.arrays import Floats
+from bayes_jmcm.design.edition import Edition
+from bayes_jmcm.errors import DataError, listing
+
+DAY = pd.Timedelta(days=1)
+_MICROSECONDS = DAY / pd.Timedelta(microseconds=1)
+
+
+@dataclass(frozen=True)
+class Dates:
+    """How one column's dates are counted.
+
+    Attributes
+    ----------
+    origin : pandas.Timestamp
+        Day 0, with no zone: by the local clock if `by_calendar`, and otherwise in UTC.
+    by_calendar : bool
+        Whether days are counted on the local calendar, so that a day on which the clocks change
+        is still one day. Otherwise they are the time that has passed.
+    """
+
+    origin: pd.Timestamp
+    zone: tzinfo | None
+    by_calendar: bool
+
+    @classmethod
+    def learn(cls, moments: pd.Series, edition: Edition) -> "Dates":
+        """Moments that all show one time of day on the local clock stand for dates."""
+        zone = moments.dt.tz
+        if zone is None:
+            return cls(moments.min(), None, by_calendar=True)
+        local = moments.dt.tz_localize(None)
+        if edition > Edition.FIRST and has_one_time_of_day(local):
+            return cls(local.min(), zone, by_calendar=True)
+        zone = zone if edition > Edition.FIRST else UTC
+        return cls(moments.dt.tz_convert(None).min(), zone, by_calendar=False)
+
+    @classmethod
+    def common_to(cls, columns: Mapping[str, "Dates"]) -> "Dates":
+        """One count for columns that meet in arithmetic, from the first one's day 0."""
+        first = next(iter(columns.values()))
+        zones = {dates.zone for dates in columns.values()}
+        if all(dates.by_calendar for dates in columns.values()) and len(zones - {None}) < 2:
+            return cls(first.origin, next(iter(zones - {None}), None), by_calendar=True)
+        if None in zones:
+            raise DataError(
+                f"Some of the dates {listing(map(repr, columns))} have a time zone and some have "
+                "none, so they can't be set against each other. Give each its zone."
+            )
+        origin = first.moments(np.zeros(1)).dt.tz_convert(None).iloc[0]
+        return cls(origin, first.zone, by_calendar=False)
+
+    def days(self, moments: pd.Series) -> Floats:
+        """A moment with no zone is in this column's own."""
+        if not self.by_calendar:
+            moments = self._zoned(moments).dt.tz_convert(None)
+        elif moments.dt.tz is not None:
+            moments = moments.dt.tz_convert(self.zone or moments.dt.tz).dt.tz_localize(None)
+        return ((moments - self.origin) / DAY).to_numpy(np.float64, na_value=np.nan)
+
+    def moments(self, days: Floats) -> pd.Series:
+        moments = self.origin + pd.Series(np.rint(days * _MICROSECONDS).astype("timedelta64[us]"))
+        if not self.by_calendar:
+            return moments.dt.tz_localize(UTC)
+        return moments if self.zone is None else self._zoned(moments)
+
+    def __str__(self) -> str:
+        return f"days since {str(self.origin).removesuffix(' 00:00:00')}"
+
+    def _zoned(self, moments: pd.Series) -> pd.Series:
+        if moments.dt.tz is not None:
+            return moments
+        try:
+            return moments.dt.tz_localize(self.zone)
+        except ValueError as error:
+            raise DataError(
+                f"A time with no zone is not one moment in {self.zone}: {error}"
+            ) from None
+
+
+def has_one_time_of_day(clock: pd.Series) -> bool:
+    return (clock - clock.dt.normalize()).nunique() == 1
+
+
+def as_moments(objects: pd.Series) -> pd.Series:
+    """Python's dates and times as one column. They may each have another offset from UTC."""
+    try:
+        return pd.to_datetime(objects)
+    except ValueError:
+        clock = pd.to_datetime(objects.map(_without_zone, na_action="ignore"))
+        return clock if has_one_time_of_day(clock) else pd.to_datetime(objects, utc=True)
+
+
+def _without_zone(moment: object) -> pd.Timestamp:
+    return pd.Timestamp(moment).tz_localize(None)

@@ -1,0 +1,56 @@
+"""How a marginal mean weighs the levels of the factors that it averages over."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayes_jmcm.arrays import Floats, Ints
+
+
+def weights(
+    kind: str, cell: Ints, grid: pd.DataFrame, data: pd.DataFrame, listed: Sequence[str]
+) -> Floats:
+    """Each row's weight, up to a constant for each cell.
+
+    `grid` and `data` number each factor's levels, in the grid's rows and in the responses'. The
+    `listed` factors follow from values that the user listed, which count equally.
+    """
+    averaged = [
+        name for name in grid if name not in listed and grid[name].groupby(cell).nunique().max() > 1
+    ]
+    averaged.sort(key=lambda name: data[name].nunique())
+    coarser = {
+        name: [other for other in averaged[:i] if data.groupby(name)[other].nunique().max() == 1]
+        for i, name in enumerate(averaged)
+    }
+    weight = np.ones(len(cell))
+    if kind == "equal":
+        # As in emmeans, a nested factor is averaged within each of its groups, and then the groups.
+        for name in averaged:
+            within = [cell, *(grid[other] for other in coarser[name])]
+            weight /= grid[name].groupby(within).transform("nunique").to_numpy()
+        return weight
+    if not averaged:
+        return weight
+    # As in emmeans, only the responses at levels that the grid has are counted.
+    data = data[np.all([data[name].isin(grid[name]) for name in grid], axis=0)]
+    if kind == "proportional":
+        return _counts(grid[averaged], data[averaged])
+    for name in averaged:
+        if not any(name in others for others in coarser.values()):
+            weight *= _counts(grid[[name]], data[[name]])
+    return weight
+
+
+def group_numbers(frame: pd.DataFrame) -> Ints:
+    """Each row's rank among the distinct rows."""
+    if frame.shape[1] == 0:
+        return np.zeros(len(frame), dtype=np.int64)
+    return frame.groupby(list(frame.columns)).ngroup().to_numpy()
+
+
+def _counts(wanted: pd.DataFrame, data: pd.DataFrame) -> Floats:
+    """How often each row of `wanted` occurs in `data`."""
+    kind = group_numbers(pd.concat([wanted, data], ignore_index=True))
+    return np.bincount(kind[len(wanted) :], minlength=kind.max() + 1)[kind[: len(wanted)]] * 1.0

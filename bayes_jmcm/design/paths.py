@@ -1,0 +1,273 @@
+"""The visits on which the covariance of new rows is built.
+
+What a dependence parameter means depends on the visits around its pair. So a *path* holds a
+subject's history, the row to predict, and the visits that the study would have had in between,
+which are integrated out. It never holds another row to predict, unless that row is just what the
+path would have had there anyway.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_jmcm.arrays import Bools, Floats, Ints
+from bayes_jmcm.covariance.base import Parametrization
+from bayes_jmcm.design.columns import as_keys
+from bayes_jmcm.design.grid_weights import group_numbers
+from bayes_jmcm.design.missed import unknown_covariate
+from bayes_jmcm.design.new_rows import NewRows
+from bayes_jmcm.design.schedule import Schedule
+from bayes_jmcm.design.study import Study
+from bayes_jmcm.design.visits import Visits
+from bayes_jmcm.errors import DataError, DataWarning, warn
+
+# The squares of the sizes of the paths that are worked on at once. It bounds their designs.
+_BATCH_CELLS = 4_000_000
+_NO_TIMES = np.zeros(0)
+
+
+class _Path(NamedTuple):
+    """`source` is each visit's row among the `NewRows`, or -1."""
+
+    subject: int
+    time: Floats
+    source: Ints
+    weight: float
+
+
+@dataclass(frozen=True)
+class Paths:
+    """Some paths, as the subjects of `visits`, whose positions count along the `NewRows`.
+
+    Attributes
+    ----------
+    wanted, response : shape (visits,)
+        Which visits are to be predicted, and the responses of the history, with NaN elsewhere.
+    weight : shape (paths,)
+        A row that lies on several paths takes from each by its weight.
+    """
+
+    visits: Visits
+    wanted: Bools
+    response: Floats
+    weight: Floats
+
+    @property
+    def has_mean(self) -> Bools:
+        return self.wanted | ~np.isnan(self.response)
+
+
+@dataclass(frozen=True)
+class Planner:
+    study: Study
+    parametrization: Parametrization
+    rows: NewRows
+
+    def forecasts(self) -> Iterator[Paths]:
+        """Paths for each row to predict, given its subject's history."""
+        rows, asked = self.rows, np.unique(self.rows.subject[self.rows.wanted])
+        self._warn_if_dense([self._history_path(subject) for subject in asked], "history's")
+        return self._batches(self._forecast_paths())
+
+    def histories(self) -> Iterator[Paths]:
+        """A path for each subject who has a response, with gaps treated as the fit treated them."""
+        subjects = np.unique(self.rows.subject[~np.isnan(self.rows.response)])
+        paths = [self._history_path(subject) for subject in subjects]
+        self._warn_if_dense(paths, "data's")
+        return self._batches(iter(paths))
+
+    def joint(self) -> Paths:
+        """A path for each subject through all of their rows, to draw these together."""
+        advice = "among the rows to simulate. Give each scenario its own id, or leave the id out."
+        self.rows.refuse_repeats(self.study, self.rows.wanted, advice)
+        paths = []
+        for own in self.rows.by_subject(self.rows.wanted):
+            end = self._end(self.rows.time[own[-1]])
+            between = (
+                _NO_TIMES if self.schedule.times is None else self.schedule.planned(-np.inf, end)
+            )
+            paths.append(self._path(own, between))
+        self._warn_if_dense(paths, "new")
+        return self._assemble(paths)
+
+    @property
+    def schedule(self) -> Schedule:
+        return self.study.schedule
+
+    @cached_property
+    def _needed(self) -> list[str]:
+        """The columns whose values at a visit with no response change the covariance of others."""
+        formula, kernel = self.study.formula, self.parametrization.kernel
+        only_pairs = kernel is not None and kernel.scales_rows
+        return formula.pair_columns if only_pairs else formula.covariance_columns
+
+    @cached_property
+    def _are_known(self) -> bool:
+        return all(map(self.study.ties.is_known, self._needed))
+
+    @cached_property
+    def _kept_histories(self) -> list[Ints]:
+        """Each subject's responses, and the empty rows that count as visits."""
+        rows, schedule = self.rows, self.schedule
+        has_response = ~np.isnan(rows.response)
+        keep = has_response.copy()
+        if self.study.keeps_missed_visits:
+            is_filled = schedule.fills_gaps & schedule.is_planned(rows.time)
+            keep |= is_filled | rows.table.complete(self.study.formula.covariance_columns)
+        elif not self._are_known:
+            # The fit dropped such rows, but they are the only word on the visits to come.
+            last = np.full(len(rows.ids), -np.inf)
+            np.maximum.at(last, rows.subject[has_response], rows.time[has_response])
+            is_ahead = schedule.fills_gaps | (rows.time > last[rows.subject])
+            keep |= is_ahead & rows.table.complete(self._needed)
+        return [own[keep[own]] for own in rows.histories]
+
+    def _history_path(self, subject: int) -> _Path | None:
+        past = self._kept_histories[subject]
+        responses = np.flatnonzero(~np.isnan(self.rows.response[past]))
+        if len(responses) == 0:
+            return None
+        if self.parametrization.is_nested:
+            past = past[: responses[-1] + 1]
+        if not self.schedule.fills_gaps:
+            return self._path(past, _NO_TIMES)
+        return self._path(past, self.schedule.planned(-np.inf, self._end(self.rows.time[past[-1]])))
+
+    def _forecast_paths(self) -> Iterator[_Path]:
+        rows, company = self.rows, self._company()
+        order = np.lexsort((rows.time[rows.wanted], company))
+        for targets in np.split(order, np.flatnonzero(np.diff(company[order])) + 1):
+            past = self._kept_histories[rows.subject[targets[0]]]
+            if np.isnan(rows.response[past]).all() and self.parametrization.has_marginal_variances:
+                yield from (self._path(targets[[i]], _NO_TIMES) for i in range(len(targets)))
+            else:
+                yield from self._paths_to(targets, past)
+
+    def _paths_to(self, targets: Ints, past: Ints) -> Iterator[_Path]:
+        rows, schedule = self.rows, self.schedule
+        target, responses = rows.time[targets[-1]], rows.time[past[~np.isnan(rows.response[past])]]
+        last_response, end = responses.max(initial=-np.inf), max([target, *responses[-1:]])
+        is_listed = np.any(np.abs(rows.time[past] - target) <= schedule.tolerance)
+        before, after = rows.time[past][rows.time[past] < target], responses[responses > target]
+        if self.parametrization.is_nested:
+            past = past[rows.time[past] <= end + schedule.tolerance]
+        skips = self.parametrization.skips_later_visits and len(targets) == 1 and not len(after)
+        if skips:
+            past = past[rows.time[past] <= last_response]
+        own = np.r_[targets, past]
+        if schedule.times is not None:
+            if schedule.fills_gaps:
+                between = schedule.planned(-np.inf, self._end(end))
+            else:
+                start = responses[responses < target].max(initial=-np.inf)
+                between = schedule.planned(
+                    start, after.min(initial=np.inf) if len(after) else target
+                )
+            yield self._path(own, between[between < last_response] if skips else between)
+        elif skips or is_listed or (len(before) and len(after)):
+            # Among the visits that the history lists, the subject's own are the ones that count.
+            yield self._path(own, _NO_TIMES)
+        else:
+            if len(before):
+                runs = schedule.likely_visits(before[-1], target, fewest=1)
+            elif len(after):
+                runs = schedule.likely_visits(target, rows.time[past[0]], fewest=1)
+            else:
+                runs = schedule.likely_visits(min(schedule.typical_entry, target), target, fewest=0)
+            for weight, times in runs:
+                made_up = times[1:-1] if len(before) or len(after) else times[:-1]
+                yield self._path(own, np.unique(schedule.as_recorded(made_up)), weight)
+
+    def _company(self) -> Ints:
+        """A number for each row to predict. Rows with one number can lie on one path."""
+        rows, ties, wanted = self.rows, self.study.ties, self.rows.wanted
+        time, subject = rows.time[wanted], rows.subject[wanted]
+        is_plain = self.schedule.is_planned(time) & self.parametrization.is_nested
+        past = np.concatenate([np.zeros(0, dtype=np.int64), *self._kept_histories])
+        if not self.schedule.fills_gaps:
+            last = np.full(len(rows.ids), -np.inf)
+            np.maximum.at(last, rows.subject[past], rows.time[past])
+            is_plain &= time > last[subject]
+        traits = {"subject": subject * 1.0}
+        for name in self._needed:
+            values = as_keys(rows.table.columns[name])
+            if ties.is_of_subject(name):
+                traits[f"column {name}"] = values[wanted]
+                low, high = np.full(len(rows.ids), np.inf), np.full(len(rows.ids), -np.inf)
+                np.fmin.at(low, rows.subject[past], values[past])
+                np.fmax.at(high, rows.subject[past], values[past])
+                is_plain &= (values[wanted] <= low[subject]) & (values[wanted] >= high[subject])
+            elif ties.to_time(name):
+                is_plain &= values[wanted] == as_keys(ties.at_times(name, time))
+                is_usual = values[past] == as_keys(ties.at_times(name, rows.time[past]))
+                is_plain &= ~np.isin(
+                    subject, rows.subject[past[~is_usual & ~np.isnan(values[past])]]
+                )
+            else:
+                is_plain[:] = False
+        keys = pd.DataFrame(traits).assign(alone=np.where(is_plain, -1, wanted))
+        kind = group_numbers(keys)
+        slot = np.rint(time / (4 * self.schedule.tolerance))
+        repeat = pd.Series(kind).groupby([kind, slot]).cumcount()
+        return group_numbers(pd.DataFrame({"kind": kind, "repeat": repeat}))
+
+    def _end(self, last: float) -> float:
+        """Where later visits change the covariance of earlier ones, a path goes on as the fit's did."""
+        if self.parametrization.is_nested or not self.schedule.is_whole:
+            return last
+        return max(last, self.schedule.visits.time.max())
+
+    def _path(self, own: Ints, between: Floats, weight: float = 1.0) -> _Path:
+        """Some rows and blank visits in order of time. Of those at one time, the first given stays."""
+        time = np.concatenate([self.rows.time[own], between])
+        source = np.concatenate([own, np.full(len(between), -1)])
+        order = np.argsort(time, kind="stable")
+        opens = np.concatenate([[True], np.diff(time[order]) > self.schedule.tolerance])
+        kept = np.minimum.reduceat(order, np.flatnonzero(opens))
+        return _Path(self.rows.subject[own[0]], time[kept], source[kept], weight)
+
+    def _batches(self, paths: Iterator[_Path]) -> Iterator[Paths]:
+        batch, cells = [], 0
+        for path in paths:
+            batch.append(path)
+            cells += len(path.time) ** 2
+            if cells >= _BATCH_CELLS:
+                yield self._assemble(batch)
+                batch, cells = [], 0
+        if batch:
+            yield self._assemble(batch)
+
+    def _gathered(self, paths: list[_Path]) -> Visits:
+        subjects, times, sources, _ = zip(*paths, strict=True)
+        sizes, ids = np.array([len(time) for time in times]), self.rows.ids[list(subjects)]
+        return Visits.gather(
+            self.rows.table, ids, sizes, np.concatenate(times), np.concatenate(sources)
+        )
+
+    def _assemble(self, paths: list[_Path]) -> Paths:
+        formula, needed = self.study.formula, self._needed
+        idle = [name for name in formula.covariance_columns if name not in needed]
+        visits = self.study.ties.completed(self._gathered(paths), needed, copied=idle)
+        if not (is_known := visits.table.complete(needed)).all():
+            raise DataError(
+                f"{unknown_covariate(visits, int(np.argmin(is_known)), needed, formula)} List the "
+                "subject's visits, up to and with those to predict, as rows with no response."
+            )
+        wanted = (visits.position >= 0) & (visits.position < len(self.rows.index))
+        response = np.append(self.rows.response, np.nan)[visits.position]
+        return Paths(visits, wanted, response, np.array([path.weight for path in paths]))
+
+    def _warn_if_dense(self, paths: list, whose: str) -> None:
+        paths = [path for path in paths if path is not None]
+        if paths and self.schedule.is_much_denser(self._gathered(paths)):
+            planned = "" if self.schedule.times is None else ", with the scheduled ones,"
+            warn(
+                f"The {whose} visits{planned} are much denser than those that were fitted, whose "
+                f"typical gap is {self.schedule.typical_gap:.3g}. A covariance is built on the "
+                "visits at hand, so it can be far from the fitted one. Keep to the study's spacing.",
+                DataWarning,
+            )

@@ -1,0 +1,224 @@
+"""Columns whose values follow from another column, from the time, or from the subject."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bayes_jmcm.arrays import Bools, Floats, Ints
+from bayes_jmcm.design.columns import Column, as_keys, as_numbers, pick
+from bayes_jmcm.design.evaluation import Evaluator
+from bayes_jmcm.design.levels import classes, match_numbers, matching_error, rounding_error
+from bayes_jmcm.design.visits import Visits, times_of
+from bayes_jmcm.errors import DataError
+
+# With this many subjects to a value, a column is set by the design, and a pattern is no accident.
+SUBJECTS_TO_A_VALUE = 3
+_NEWTON_STEPS = 50
+
+
+@dataclass(frozen=True)
+class Tie:
+    """A column's one value at each of the distinct, rising `keys`."""
+
+    keys: Floats
+    values: Column
+
+    @classmethod
+    def find(cls, keys: Floats, column: Column) -> "Tie | None":
+        """The tie, if every row with one key has one value. Rows with no value say nothing."""
+        present = np.flatnonzero(~pd.isna(column) & ~np.isnan(keys))
+        if len(present) == 0:
+            return None
+        rank, first = classes(keys[present])
+        values = as_keys(column)[present]
+        if np.any(np.abs(values - values[first][rank]) > rounding_error(values)):
+            return None
+        return cls(keys[present][first], column[present][first])
+
+    def at(self, keys: Floats) -> Column:
+        """Missing where the data don't say.
+
+        Beside the keys that they have, they say what lies on a line that all the values follow,
+        and what lies between two equal values.
+        """
+        found = match_numbers(keys, self.keys)
+        after, values = np.searchsorted(self.keys, keys), as_keys(self.values)
+        is_level = np.r_[False, values[1:] == values[:-1], False][after]
+        known = pick(self.values, np.where((found < 0) & is_level, after, found))
+        if self.slope is None:
+            return known
+        return np.where(found < 0, values[0] + self.slope * (keys - self.keys[0]), known)
+
+    @cached_property
+    def slope(self) -> float | None:
+        """The slope of the line through all the values, if three or more lie on one."""
+        if isinstance(self.values, pd.Categorical) or len(self.keys) < 3:
+            return None
+        slope = (self.values[-1] - self.values[0]) / (self.keys[-1] - self.keys[0])
+        off_line = self.values - self.values[0] - slope * (self.keys - self.keys[0])
+        return slope if np.abs(off_line).max() <= matching_error(self.values) else None
+
+
+@dataclass(frozen=True, eq=False)
+class Ties:
+    """What the fitted visits say about each column's value at a visit that has no row."""
+
+    visits: Visits
+    time: Evaluator
+    _to_time: dict[str, Tie | None] = field(default_factory=dict)
+
+    def is_of_subject(self, name: str) -> bool:
+        """Whether the column never changes within a subject."""
+        return not self._changes(name)[0].any()
+
+    def to_time(self, name: str) -> Tie | None:
+        """The column as a function of time, as a visit's label or a phase of the study is."""
+        if name not in self._to_time:
+            tie = Tie.find(self.visits.time, self.visits.table.columns[name])
+            self._to_time[name] = tie if tie and self._is_no_accident(name, tie) else None
+        return self._to_time[name]
+
+    def pace(self, name: str) -> float | None:
+        """The rate at which the column grows with time from each subject's own start, as age does."""
+        column = self.visits.table.columns[name]
+        change, elapsed = self._changes(name)
+        if isinstance(column, pd.Categorical) or len(change) < SUBJECTS_TO_A_VALUE:
+            return None
+        pace = float(change @ elapsed / (elapsed @ elapsed))
+        error = matching_error(column[~np.isnan(column)])
+        return pace if np.abs(change - pace * elapsed).max() <= error else None
+
+    def is_known(self, name: str) -> bool:
+        """Whether the column follows from the subject and the time."""
+        return self.is_of_subject(name) or bool(self.to_time(name)) or self.pace(name) is not None
+
+    def at_times(self, name: str, times: Floats) -> Column:
+        """The values of a column that has a tie to the time, missing where it does not reach."""
+        tie = self.to_time(name)
+        assert tie is not None
+        values = tie.at(times)
+        unknown = pd.isna(values)
+        if unknown.any() and self.time.expression.columns == [name]:
+            return self._solved(name, tie, times, values)
+        return values
+
+    def follow(self, key: str, values: Column, name: str, is_factor: bool) -> Column | None:
+        """The column `name` at some values of `key`, or None if `key` does not fix it.
+
+        A factor fixes any column that has one value at each of its levels. A number does so only
+        if it is the time or is set by the design, since a measurement that no two subjects share
+        would seem to fix everything.
+        """
+        columns = self.visits.table.columns
+        has_order = not isinstance(values, pd.Categorical)
+        keys = as_numbers(columns[key]) if has_order else as_keys(columns[key])
+        tie = Tie.find(keys, columns[name])
+        if tie is None:
+            return None
+        present = ~np.isnan(keys)
+        if not (
+            is_factor
+            or (self.to_time(key) and self.to_time(name))
+            or is_by_design(keys[present], self.visits.subject[present])
+        ):
+            return None
+        return (
+            tie.at(values)
+            if has_order
+            else pick(tie.values, match_numbers(as_keys(values), tie.keys))
+        )
+
+    def completed(self, visits: Visits, names: Iterable[str], copied: Iterable[str] = ()) -> Visits:
+        """Fill the empty cells of some columns, as far as their values follow.
+
+        The `copied` columns take a neighbouring visit's value, for a caller to whom any will do.
+        """
+        columns = dict(visits.table.columns)
+        for name in copied:
+            columns[name] = pick(columns[name], _neighbours(visits, ~pd.isna(columns[name])))
+        for name in names:
+            column = columns[name]
+            if not (empty := pd.isna(column)).any():
+                continue
+            source = _neighbours(visits, ~empty)
+            if self.is_of_subject(name):
+                columns[name] = pick(column, source)
+            elif self.to_time(name):
+                columns[name] = _filled(column, empty, self.at_times(name, visits.time[empty]))
+            elif (pace := self.pace(name)) is not None:
+                columns[name] = pick(column, source) + pace * (visits.time - visits.time[source])
+        return replace(visits, table=replace(visits.table, columns=columns))
+
+    def _changes(self, name: str) -> tuple[Floats, Floats]:
+        """The changes of a column and of the time, from each of a subject's values to the next."""
+        values = as_keys(self.visits.table.columns[name])
+        present = ~np.isnan(values)
+        same_subject = np.diff(self.visits.subject[present]) == 0
+        return np.diff(values[present])[same_subject], np.diff(self.visits.time[present])[
+            same_subject
+        ]
+
+    def _is_no_accident(self, name: str, tie: Tie) -> bool:
+        """Where times hardly repeat, any column has one value at each, so that proves nothing."""
+        if self.is_of_subject(name):
+            return False
+        if self.time.expression.columns == [name] or tie.slope is not None:
+            return True
+        values = as_keys(self.visits.table.columns[name])
+        present = ~np.isnan(values)
+        if 2 * len(tie.keys) <= present.sum():
+            return True
+        in_order = as_keys(tie.values)
+        is_phases = np.count_nonzero(np.diff(in_order)) + 1 == len(np.unique(in_order))
+        return is_phases and is_by_design(values[present], self.visits.subject[present])
+
+    def _solved(self, name: str, tie: Tie, times: Floats, values: Column) -> Column:
+        """The time's own column at new times, by solving the time's expression."""
+        table, unknown = self.visits.table, pd.isna(values)
+
+        def time_at(column: Column) -> Floats:
+            return times_of(self.time, table.made_up({name: column}, len(column)))
+
+        if isinstance(tie.values, pd.Categorical):
+            if np.isnan(as_numbers(tie.values)).any():
+                labels = pd.Categorical(tie.values.categories, dtype=tie.values.dtype)
+                return pick(labels, match_numbers(times, time_at(labels)))
+            tie = Tie(tie.keys, as_numbers(tie.values))
+        wanted, step = times[unknown], 1e-7 * np.ptp(tie.values)
+        guess = np.interp(wanted, tie.keys, tie.values)
+        try:
+            for _ in range(_NEWTON_STEPS):
+                reached = time_at(guess)
+                if np.abs(reached - wanted).max() <= rounding_error(np.r_[tie.keys, wanted]):
+                    return _filled(as_numbers(values), unknown, guess)
+                with np.errstate(divide="ignore", invalid="ignore"):
+                    guess = guess + (wanted - reached) * step / (time_at(guess + step) - reached)
+        except DataError:
+            pass  # The expression has no value out there, so neither has the column.
+        return values
+
+
+def is_by_design(values: Floats, subject: Ints) -> bool:
+    """Whether each value is shared by several subjects, as a dose is and a measurement is not."""
+    rank = classes(values)[0]
+    holders = np.unique(rank * (subject.max() + 1) + subject) // (subject.max() + 1)
+    return bool(np.bincount(holders).min() >= SUBJECTS_TO_A_VALUE)
+
+
+def _neighbours(visits: Visits, present: Bools) -> Ints:
+    """Each visit's first `present` one from then on, or else the last before it, or else -1."""
+    by_subject = pd.Series(np.where(present, np.arange(len(visits)), np.nan)).groupby(
+        visits.subject
+    )
+    return by_subject.bfill().fillna(by_subject.ffill()).fillna(-1).to_numpy(np.int64)
+
+
+def _filled(column: Column, empty: Bools, values: Column) -> Column:
+    if isinstance(column, pd.Categorical) != isinstance(values, pd.Categorical):
+        column, values = as_numbers(column), as_numbers(values)
+    column = column.copy()
+    column[empty] = values
+    return column

@@ -1,0 +1,142 @@
+"""Whether two likelihoods can be compared, and whether one model is a special case of another."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bayes_jmcm.arrays import Bools, Floats, Ints, ranges
+from bayes_jmcm.covariance.base import band_positions
+from bayes_jmcm.design.part import Part
+from bayes_jmcm.design.study import Study
+from bayes_jmcm.errors import DataError
+
+if TYPE_CHECKING:
+    from bayes_jmcm.model import JointModel
+    from bayes_jmcm.results.fit import Fit
+    from bayes_jmcm.results.joint import JointResult
+
+# How far from the estimate the smaller model is tried, so that no coefficient happens to be zero.
+_NUDGE = 0.02
+
+
+def refuse_other_responses(results: Sequence["JointResult"]) -> None:
+    first = results[0].model
+    for result in results[1:]:
+        model = result.model
+        same_rows = np.array_equal(model.study.response_counts, first.study.response_counts)
+        if not same_rows or not np.allclose(
+            model.design.response, first.design.response, rtol=1e-10, atol=0
+        ):
+            raise ValueError(
+                "These models were fitted to different responses or rows, so their likelihoods "
+                "can't be compared. Fit them to the same rows, with the same response."
+            )
+
+
+def comparable_logliks(fits: Sequence["Fit"]) -> list[float]:
+    """Restricted likelihoods need one mean, and are put in the first fit's coding of it.
+
+    Rescaling a covariate or changing a factor's contrasts adds a constant to such a likelihood.
+    """
+    refuse_other_responses(fits)
+    if all(fit.method != "reml" for fit in fits):
+        return [fit.loglik for fit in fits]
+    means = [fit.model.design.mean for fit in fits]
+    if any(fit.method != "reml" for fit in fits) or any(
+        mean.size != means[0].size or not _spans(mean.basis, means[0].basis) for mean in means
+    ):
+        raise ValueError(
+            "REML fits compare only with REML fits that have the same mean part. Use reml=False."
+        )
+    volumes = [np.linalg.slogdet(mean.to_terms)[1] for mean in means]
+    return [fit.loglik - own + volumes[0] for fit, own in zip(fits, volumes, strict=True)]
+
+
+def why_not_nested(smaller: "Fit", larger: "JointModel") -> str | None:
+    """What the smaller model can do that the larger can't, or None if there is nothing."""
+    model = smaller.model
+    if larger.family.nu not in (None, model.family.nu):
+        return f"its family, {model.family}, is no case of the other's, {larger.family}"
+    nudge = np.random.default_rng(0).normal(size=len(smaller.estimate.parameters))
+    point = smaller.estimate.parameters + _NUDGE * nudge / np.sqrt(len(nudge))
+    if not _holds_mean(model, larger, point):
+        linked = "" if model.link == larger.link else ", under the other's link"
+        return f"its mean is not among the other's{linked}"
+    own, other = _bearing(model), _bearing(larger)
+    if not np.array_equal(model.study.observed[own], larger.study.observed[other]):
+        return "they treat missed visits differently"
+    try:
+        log_variance, pairs, dependence = _as_predictors(model, larger, point, own)
+    except (NotImplementedError, DataError):
+        return f"its covariance can't be put in {larger.parametrization.name}'s terms to tell"
+    kept, wanted = _pair_numbers(larger.study, other)
+    independence = larger.parametrization.independence
+    modelled = np.full(len(wanted), independence)
+    is_modelled = np.isin(pairs, wanted)
+    modelled[np.searchsorted(wanted, pairs[is_modelled])] = dependence[is_modelled]
+    terms = f"in {larger.parametrization.name}'s terms, "
+    terms = "" if model.parametrization == larger.parametrization else terms
+    if not _spans(larger.design.variance.basis[other], log_variance):
+        return f"{terms}its variance is not among the other's"
+    if not np.allclose(dependence[~is_modelled], independence, rtol=0, atol=1e-7):
+        return f"{terms}its dependence goes on past the other's max_lag"
+    if not _spans(larger.design.dependence.basis[kept], modelled):
+        return f"{terms}its dependence is not among the other's"
+    return None
+
+
+def added_directions(smaller: Part, larger: Part) -> Floats:
+    """Orthonormal rows, in the larger part's coordinates, that span what the smaller lacks."""
+    return np.linalg.svd(smaller.basis.T @ larger.basis).Vh[smaller.size :]
+
+
+def _holds_mean(model: "JointModel", larger: "JointModel", point: Floats) -> bool:
+    if model.link == larger.link:
+        return _spans(larger.design.mean.basis, model.design.mean.basis)
+    mean = model.process.mean(point)
+    if larger.link == "log" and mean.min() <= 0:
+        return False
+    return _spans(larger.design.mean.basis, np.log(mean) if larger.link == "log" else mean)
+
+
+def _bearing(model: "JointModel") -> Bools:
+    """The visits that bear on the likelihood: as a rule, none after a subject's last response."""
+    study = model.study
+    if not model.parametrization.is_nested:
+        return np.ones(len(study.visits), dtype=bool)
+    row = np.arange(len(study.visits))
+    last = np.maximum.reduceat(np.where(study.observed, row, -1), study.visits.starts[:-1])
+    return row <= last[study.visits.subject]
+
+
+def _pair_numbers(study: Study, bearing: Bools) -> tuple[Bools, Ints]:
+    """Which pairs are among some visits, and their places among all the pairs that these have."""
+    visits, widths = study.visits, study.pairs.widths
+    sizes = np.bincount(visits.subject[bearing])
+    counts, within = sizes * (sizes - 1) // 2, ranges(0 * sizes, sizes)
+    before = np.repeat((np.cumsum(counts) - counts)[visits.subject[bearing]], widths[bearing])
+    return np.repeat(bearing, widths), before + band_positions(within, widths[bearing])
+
+
+def _as_predictors(
+    model: "JointModel", larger: "JointModel", point: Floats, bearing: Bools
+) -> tuple[Floats, Ints, Floats]:
+    """The smaller model's log variances, pairs and dependence, in the larger's parametrization."""
+    process, study = model.process, model.study
+    if model.parametrization == larger.parametrization:
+        kept, pairs = _pair_numbers(study, bearing)
+        return process.log_variance(point)[bearing], pairs, process.dependence(point)[kept]
+    sizes, pieces, known = np.bincount(study.visits.subject[bearing]), [], {}
+    for subject, size in enumerate(sizes):
+        scale = process.scale(point[None], subject)[0, :size, :size]
+        if (key := scale.tobytes()) not in known:
+            known[key] = larger.parametrization.decompose(scale)
+        pieces.append(known[key])
+    log_variance, dependence = (np.concatenate(values) for values in zip(*pieces, strict=True))
+    return log_variance, np.arange(len(dependence)), dependence
+
+
+def _spans(basis: Floats, values: Floats) -> bool:
+    left_over = values - basis @ np.linalg.lstsq(basis, values)[0]
+    return bool(np.abs(left_over).max() <= 1e-7 * max(np.abs(values).max(), 1))

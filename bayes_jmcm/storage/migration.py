@@ -1,0 +1,36 @@
+"""Files of format 1, whose models were built by the first edition of the rules."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_jmcm.design.edition import Edition
+from bayes_jmcm.errors import DataError
+from bayes_jmcm.storage.specification import decode_model
+
+SINCE_CORRECTED = (
+    "This result keeps the model that version 0.1.0 built. The same call now builds another model "
+    "or is refused, so fit it again, and see the manual's page on upgrading."
+)
+
+
+def decode_first_model(saved: dict[str, Any], frame: pd.DataFrame, covariance: Any) -> Any:
+    """The saved model: by today's rules if they give the same one, and otherwise by its own."""
+    first = decode_model(saved | {"edition": Edition.FIRST}, frame, covariance)
+    try:
+        current = decode_model(saved | {"edition": Edition.CURRENT}, frame, covariance)
+    except DataError:
+        return first
+    is_same = all(
+        np.shape(one) == np.shape(other) and np.allclose(one, other, rtol=1e-10, atol=1e-10)
+        for one, other in zip(_defining_arrays(first), _defining_arrays(current), strict=True)
+    )
+    return current if is_same else first
+
+
+def _defining_arrays(model: Any) -> list[Any]:
+    design = model.design
+    response = design.rank if hasattr(design, "rank") else design.response
+    matrices = [array for part in model.parts.values() for array in (part.basis, part.term_columns)]
+    return [response, model.study.visits.time, *matrices]
