@@ -63,6 +63,10 @@ class Parametrization(ABC):
         """Reasons to distrust a fit with these values of the dependence predictor."""
         return []
 
+    def explain_failure(self, dependence: Floats) -> list[str]:
+        """Why a fit may have failed at these values of the predictor, where `cautions` has none."""
+        return []
+
     def factor(
         self, log_variance: Floats, dependence: Floats, widths: Ints | None = None
     ) -> Floats:

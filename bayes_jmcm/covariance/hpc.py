@@ -23,6 +23,10 @@ from bayes_jmcm.errors import check_choice
 
 _COSECANT, _COTANGENT, _LINK_SLOPE = 2, 3, 4
 
+# An angle this close to 0 or pi leaves a visit under 1% of its variance, given the earlier ones.
+_NEAR_THE_EDGE = 0.1
+_USE_THE_BOUNDED_LINK = 'Use the bounded link, covariance=bj.HPC(link="arctan").'
+
 
 @dataclass(frozen=True)
 class HPC(base.Parametrization):
@@ -81,8 +85,17 @@ class HPC(base.Parametrization):
             return []
         return [
             f"The fitted angles run from {dependence.min():.3g} to {dependence.max():.3g}, outside "
-            "(0, pi), where an angle no longer identifies a correlation. Use the bounded link, "
-            'covariance=bj.HPC(link="arctan").'
+            f"(0, pi), where an angle no longer identifies a correlation. {_USE_THE_BOUNDED_LINK}"
+        ]
+
+    def explain_failure(self, dependence: Floats) -> list[str]:
+        # Rounding decides on which side of the singularity an optimiser stops.
+        margin = np.minimum(dependence, math.pi - dependence).min()
+        if self.link != "identity" or not 0 < margin < _NEAR_THE_EDGE:
+            return []
+        return [
+            f"The fitted angles run from {dependence.min():.3g} to {dependence.max():.3g}, near "
+            f"the edge of (0, pi), where the covariance is singular. {_USE_THE_BOUNDED_LINK}"
         ]
 
 

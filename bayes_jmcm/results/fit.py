@@ -167,11 +167,13 @@ class Fit(JointResult):
     def problems(self) -> list[str]:
         if self.converged:
             return super().problems
+        dependence = self.model.process.dependence(self.estimate.parameters)
         return [
             f"The fit did not converge: {self.estimate.failure}. The estimates are the last point "
             "reached, and have no standard errors. The data may not carry this many variance and "
             "dependence parameters: try fewer, or fit_map with a shrinkage prior.",
             *super().problems,
+            *self.model.parametrization.explain_failure(dependence),
         ]
 
     def _with_errors(self, kind: str) -> "Fit":

@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import bayes_jmcm as bj
 from bayes_jmcm.inference import optimise
+from bayes_jmcm.results.fit import Fit
 from tests import dense
 
 
@@ -120,6 +123,28 @@ def test_angles_outside_their_range_name_the_bounded_link():
         bj.JointModel(formula, data).fit_mle()
     assert 'HPC(link="arctan")' in str(caught[-1].message)
     assert bj.JointModel(formula, data, covariance=bj.HPC(link="arctan")).fit_mle().problems == []
+
+
+@pytest.mark.parametrize(
+    ("angle", "link", "failure", "times_named"),
+    [
+        *[
+            (edge + side, "identity", "it stalled", 1)
+            for edge in (0, np.pi)
+            for side in (-0.02, -1e-9, 1e-9, 0.02)
+        ],
+        (1.0, "identity", "it stalled", 0),
+        (0.02, "identity", None, 0),
+        (0.02, "arctan", "it stalled", 0),
+    ],
+)
+def test_a_failure_on_either_side_of_the_edge_names_the_bounded_link(
+    orthodont, angle, link, failure, times_named
+):
+    model = bj.JointModel("distance | Subject | age ~ 1", orthodont, covariance=bj.HPC(link=link))
+    parameters = np.array([24, 2, angle, np.inf])
+    stopped = replace(model.estimate("mle"), parameters=parameters, failure=failure)
+    assert " ".join(Fit(model, "mle", stopped).problems).count('link="arctan"') == times_named
 
 
 def test_a_jump_across_the_singular_angle_is_undone(cd4):
