@@ -1,6 +1,6 @@
 """`JointModel`, the front door for continuous responses."""
 
-from dataclasses import replace
+from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +14,7 @@ from bayes_jmcm.design.joint import JointDesign
 from bayes_jmcm.design.part import term_maps
 from bayes_jmcm.errors import check_choice
 from bayes_jmcm.inference import point
+from bayes_jmcm.inference.restarts import Restarts, count_starts
 from bayes_jmcm.inference.start import Start
 from bayes_jmcm.likelihood import choose_engine
 from bayes_jmcm.likelihood.family import as_family
@@ -96,23 +97,39 @@ class JointModel:
             nu_prior(self.priors.get("nu")) if self.family.nu is None else float(self.family.nu)
         )
 
-    def fit_mle(self, reml: bool = False) -> Fit:
+    def fit_mle(
+        self,
+        reml: bool = False,
+        *,
+        start: Mapping[str, Any] | None = None,
+        starts: int | None = None,
+    ) -> Fit:
         """The maximum-likelihood fit, which is the mode under flat priors.
 
         With `reml`, the mean's coefficients are integrated out. That needs the normal family and
         the identity link.
+
+        Parameters
+        ----------
+        start : dict, optional
+            Starting values, shaped like a fit's `params`. A part left out takes its default start.
+        starts : int, optional
+            The number of extra starts, which are the same on every call. The fit is the highest
+            maximum, and a note lists any others. By default a study of up to 100 subjects and
+            20,000 pairs of visits gets 8. A larger one gets none, and nor does a fit with `start`.
         """
         if reml and not (self.family.is_normal and self.link == "identity"):
             raise ValueError("REML needs the normal family and the identity link.")
-        return Fit.announce(self, "reml" if reml else "mle")
+        return Fit.announce(self, "reml" if reml else "mle", start, starts)
 
-    def fit_map(self) -> Fit:
+    def fit_map(self, *, start: Mapping[str, Any] | None = None, starts: int | None = None) -> Fit:
         """The posterior mode under the model's priors.
 
         A learned shrinkage strength is set to the mode of its marginal posterior (by Laplace's
-        approximation), and the coefficients to their mode given that strength.
+        approximation), and the coefficients to their mode given that strength. `start` and
+        `starts` are as in `fit_mle`.
         """
-        return Fit.announce(self, "map")
+        return Fit.announce(self, "map", start, starts)
 
     def sample(
         self,
@@ -189,18 +206,33 @@ class JointModel:
 
     @explaining_compilation()
     def estimate(
-        self, method: str, weights: Floats | None = None, near: Floats | None = None
+        self,
+        method: str,
+        weights: Floats | None = None,
+        near: Floats | None = None,
+        *,
+        start: Mapping[str, Any] | None = None,
+        starts: int | None = None,
     ) -> point.Estimate:
-        """The bare optimum by one of `Fit`'s methods, counting each subject `weights` times."""
+        """The bare optimum by one of `Fit`'s methods, counting each subject `weights` times.
+
+        `near` is a start in coordinates, which log nu may follow.
+        """
+        first, size = self.start, len(self.start.coordinates)
+        if start is not None:
+            first = first.given(start, self.design, not self.family.is_normal)
+        elif near is not None:
+            first = first.at(near[:size], *np.exp(near[size:]))
+        count = count_starts(starts, self.design, has_start=first.is_close)
+        restarts = Restarts(count, self.start, tries_centre=first.is_close)
         total = self.engine.total(weights)
-        start = self.start if near is None else replace(self.start, coordinates=near)
         if method == "reml":
             log_det = np.linalg.slogdet(self.design.mean.to_terms)[1]
-            return point.estimate_by_reml(total, start, self.design.mean.size, log_det)
+            return point.estimate_by_reml(total, first, log_det, restarts)
         if method == "map":
-            return point.estimate(total, self._prior, self._nu, start)
+            return point.estimate(total, self._prior, self._nu, first, restarts)
         nu = self._nu if isinstance(self._nu, float) else FlatNu()
-        return point.estimate(total, JointPrior.flat(len(start.spread)), nu, start)
+        return point.estimate(total, JointPrior.flat(size), nu, first, restarts)
 
     @property
     def description(self) -> str:
@@ -217,9 +249,8 @@ class JointModel:
     def _pymc(self) -> tuple["pm.Model", dict[str, Floats]]:
         from bayes_jmcm.pymc_models.joint import build
 
-        mode = point.joint_mode(
-            self.engine.total(), self._prior, self._nu, self.start, jacobian=True
-        )
+        restarts = Restarts(count_starts(None, self.design), self.start)
+        mode = point.sampling_mode(self.engine.total(), self._prior, self._nu, restarts)
         return build(self.engine, self.process, self._prior, self._nu, mode)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_jmcm.arrays import Floats, Seed
+from bayes_jmcm.arrays import Seed
 from bayes_jmcm.covariance import as_parametrization
 from bayes_jmcm.data.frames import as_frame
 from bayes_jmcm.design.formula import parse_formula
 from bayes_jmcm.design.joint import PART_NAMES, JointDesign
-from bayes_jmcm.design.part import Part
-from bayes_jmcm.errors import ConvergenceWarning, FormulaError, check_choice, listing
+from bayes_jmcm.errors import ConvergenceWarning, FormulaError, check_choice
+from bayes_jmcm.inference.start import coordinates_of
 from bayes_jmcm.likelihood.family import StudentT
 from bayes_jmcm.likelihood.process import Process
 from bayes_jmcm.parallel import run_tasks, spawn_seeds
@@ -71,31 +71,15 @@ def simulate(
     for name in params:
         check_choice("each key of params", name, [*design.parts, "nu"])
     coordinates = np.concatenate(
-        [part.from_terms @ _coefficients(params, name, part) for name, part in design.parts.items()]
+        [
+            coordinates_of(part, params.get(name, []), f"params[{name!r}]")
+            for name, part in design.parts.items()
+        ]
     )
     nu = StudentT(params.get("nu", math.inf)).nu or math.inf
     process = Process.fitted(design, as_parametrization(covariance), link == "log")
     values = process.draw(np.random.default_rng(random_seed), coordinates, 1 / nu)
     return frame.assign(**{response: design.study.in_input_order(values).to_numpy()})
-
-
-def _coefficients(params: Mapping[str, Any], name: str, part: Part) -> Floats:
-    given = params.get(name, [])
-    by_term = isinstance(given, pd.Series | Mapping)
-    values = (
-        pd.Series(given).reindex(part.terms).to_numpy(float)
-        if by_term
-        else np.array(given, float, ndmin=1)
-    )
-    if (
-        values.shape != (part.size,)
-        or not np.isfinite(values).all()
-        or (by_term and len(given) != part.size)
-    ):
-        raise ValueError(
-            f"params[{name!r}] needs one number for each of {listing(part.terms, 12)}."
-        )
-    return values
 
 
 def replicate(

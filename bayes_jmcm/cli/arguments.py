@@ -42,6 +42,12 @@ def build_parser() -> argparse.ArgumentParser:
         "--shrink-kind", choices=["ridge", "horseshoe"], default="ridge", help="default: ridge"
     )
     fit.add_argument("--sandwich", action="store_true", help="robust errors for a point fit")
+    fit.add_argument(
+        "--starts",
+        type=int,
+        metavar="N",
+        help="extra starts for a point fit (default: some for a small study)",
+    )
     _add_sampling(fit)
     _add_output(fit)
 

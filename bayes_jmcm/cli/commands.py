@@ -27,6 +27,8 @@ def fit(arguments: Namespace) -> None:
             f"{'--sandwich' if method == 'nuts' else '--shrink'} does not go with --method "
             f"{method}."
         )
+    if arguments.starts is not None and method == "nuts":
+        raise ValueError("--starts does not go with --method nuts.")
     data, options = _joint_inputs(arguments)
     flat = ["beta", "lambda", "gamma"] + ["nu"] * (options["family"] == "t")
     priors: dict[str, Any] = dict.fromkeys(flat if arguments.priors == "flat" else [], "flat")
@@ -37,7 +39,10 @@ def fit(arguments: Namespace) -> None:
     if method == "nuts":
         _deliver(model.sample(**_sampling(arguments)), arguments)
         return
-    result = model.fit_map() if method == "map" else model.fit_mle(reml=method == "reml")
+    if method == "map":
+        result = model.fit_map(starts=arguments.starts)
+    else:
+        result = model.fit_mle(reml=method == "reml", starts=arguments.starts)
     extras = {
         name: getattr(result, name)
         for name in ("loglik", "jmcm_loglik", "aic", "bic", "jmcm_bic", "converged")

@@ -65,7 +65,9 @@ def maximise(objective: Objective, start: Floats, frame: Floats) -> Maximum:
     return Maximum(point, value, frame, failure)
 
 
-def climb(objective: Objective, start: Floats, frame: Floats) -> tuple[Floats, Floats]:
+def climb(
+    objective: Objective, start: Floats, frame: Floats, iterations: int | None = None
+) -> tuple[Floats, Floats]:
     """Run BFGS. Return its last point, and the frame in which its Hessian is the identity."""
 
     def descent(step: Floats) -> tuple[float, Floats]:
@@ -75,7 +77,7 @@ def climb(objective: Objective, start: Floats, frame: Floats) -> tuple[Floats, F
             (-value, -slope) if np.isfinite(value + slope.sum()) else (np.inf, np.zeros(len(step)))
         )
 
-    options = {"gtol": _CLOSE_ENOUGH, "maxiter": MAX_ITERATIONS}
+    options = {"gtol": _CLOSE_ENOUGH, "maxiter": iterations or MAX_ITERATIONS}
     with (
         warnings.catch_warnings(action="ignore", category=RuntimeWarning),
         np.errstate(all="ignore"),

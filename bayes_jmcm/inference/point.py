@@ -1,6 +1,7 @@
 """Point estimates of a joint model: under the normal and t families, and by REML."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,12 +9,12 @@ import numpy as np
 from bayes_jmcm.arrays import Floats
 from bayes_jmcm.inference.mode import Mode, find_mode
 from bayes_jmcm.inference.optimise import Objective
-from bayes_jmcm.inference.start import Start
+from bayes_jmcm.inference.restarts import Peak, Restarts, search
+from bayes_jmcm.inference.start import STARTING_NU, Start
 from bayes_jmcm.likelihood.engine import Total
 from bayes_jmcm.priors.joint import JointPrior
 from bayes_jmcm.priors.marginal import FlatNu, Marginal
 
-_STARTING_NU = 6.0
 # Log-likelihoods closer than this are a tie. A t fit that ties with the normal is on its way there.
 _NEGLIGIBLE_GAIN = 1e-6
 
@@ -31,6 +32,8 @@ class Estimate:
         Why the optimiser did not converge, if it did not.
     strengths : dict
         The shrinkage strength of each part that learned one.
+    maxima : tuple of float
+        If the starts ended at several maxima, the log-likelihood at each, this one's first.
     """
 
     parameters: Floats
@@ -38,6 +41,7 @@ class Estimate:
     loglik: float
     failure: str | None
     strengths: dict[str, float]
+    maxima: tuple[float, ...] = ()
 
 
 def given_nu(total: Total, nu: float) -> Objective:
@@ -54,48 +58,147 @@ def joint_mode(
     total: Total, prior: JointPrior, nu: float | Marginal, start: Start, jacobian: bool = False
 ) -> Mode:
     """The mode of the coordinates, followed by nu if that has a prior and not a value."""
-    plain = given_nu(total, nu if isinstance(nu, float) else math.inf)
+    if isinstance(nu, float):
+        plain = given_nu(total, nu)
+        return _mode_in_range(plain, prior, start.coordinates, start.spread, start, jacobian)
 
     def with_nu(parameters: Floats) -> tuple[float, Floats]:
         value, gradient = total(parameters[:-1], 1 / parameters[-1])
         return value, np.append(gradient[:-1], gradient[-1] / parameters[-1])
 
-    def confined(coordinates: Floats) -> tuple[float, Floats]:
-        return plain(coordinates) if start.in_range(coordinates) else (-math.inf, 0 * coordinates)
+    both = prior.followed_by(JointPrior.of_one(nu))
+    guess = np.append(start.coordinates, start.nu)
+    spread = np.append(start.spread, 3 * start.nu / math.sqrt(start.subjects))
+    if start.is_close:
+        return _mode_in_range(with_nu, both, guess, spread, start, jacobian)
+    normal = joint_mode(total, prior, math.inf, start, jacobian)
+    if not normal.maximum.failure:
+        guess[:-1] = normal.parameters
+    return find_mode(with_nu, both, guess, spread, jacobian)
 
-    mode = find_mode(plain, prior, start.coordinates, start.spread, jacobian)
-    if not start.in_range(mode.parameters):
+
+def _mode_in_range(
+    plain: Objective, prior: JointPrior, guess: Floats, spread: Floats, start: Start, jacobian: bool
+) -> Mode:
+    def in_range(parameters: Floats) -> bool:
+        return start.in_range(parameters[: len(start.coordinates)])
+
+    def confined(parameters: Floats) -> tuple[float, Floats]:
+        return plain(parameters) if in_range(parameters) else (-math.inf, 0 * parameters)
+
+    mode = find_mode(plain, prior, guess, spread, jacobian)
+    if not in_range(mode.parameters):
         # A long step can jump the singularity at the edge of the range, past a better maximum.
-        inside = find_mode(confined, prior, start.coordinates, start.spread, jacobian)
+        inside = find_mode(confined, prior, guess, spread, jacobian)
         # A tie is the same matrix under other angles. Values under different learned scales can't
         # be compared at all.
         if _merit(inside, math.inf if prior.learned else _NEGLIGIBLE_GAIN) >= _merit(mode):
-            mode = inside
-    if isinstance(nu, float):
-        return mode
-    coordinates = start.coordinates if mode.maximum.failure else mode.parameters
-    return find_mode(
-        with_nu,
-        prior.followed_by(JointPrior.of_one(nu)),
-        np.append(coordinates, _STARTING_NU),
-        np.append(start.spread, 3 * _STARTING_NU / math.sqrt(start.subjects)),
-        jacobian,
-    )
+            return inside
+    return mode
 
 
 def _merit(mode: Mode, bonus: float = 0.0) -> tuple[bool, float]:
     return not mode.maximum.failure, mode.maximum.value + bonus
 
 
-def estimate(total: Total, prior: JointPrior, nu: float | Marginal, start: Start) -> Estimate:
+def sampling_mode(
+    total: Total, prior: JointPrior, nu: float | Marginal, restarts: Restarts
+) -> Mode:
+    """Where to centre a sampler: the mode with the most mass, which need not be the highest."""
+
+    def fit(start: Start) -> Peak[Mode]:
+        mode = joint_mode(total, prior, nu, start, jacobian=True)
+        return _peak(mode, start, _log_mass(mode))
+
+    return _search_modes(fit, total, prior, nu, restarts.centre, restarts)[0].result
+
+
+def estimate(
+    total: Total,
+    prior: JointPrior,
+    nu: float | Marginal,
+    start: Start,
+    restarts: Restarts | None = None,
+) -> Estimate:
     """The mode under a prior. If the likelihood rises all the way to nu = infinity, that limit."""
-    mode = joint_mode(total, prior, nu, start)
-    if isinstance(nu, FlatNu):
-        limit = joint_mode(total, prior, math.inf, start)
-        if mode.maximum.value < limit.maximum.value + _NEGLIGIBLE_GAIN:
-            mode, nu = limit, math.inf
-    if isinstance(nu, float):
-        parameters = np.append(mode.parameters, math.log(nu))
+
+    def fit(start: Start) -> Peak[Mode]:
+        mode = joint_mode(total, prior, nu, start)
+        if isinstance(nu, FlatNu):
+            limit = joint_mode(total, prior, math.inf, start)
+            if mode.maximum.value < limit.maximum.value + _NEGLIGIBLE_GAIN:
+                mode = limit
+        # Learned scales are chosen by their marginal posterior, so that ranks their modes too.
+        return _peak(mode, start, _log_mass(mode) if prior.learned else mode.maximum.value)
+
+    peaks = _search_modes(fit, total, prior, nu, start, restarts)
+    return _best([_as_estimate(total, prior, nu, peak.result) for peak in peaks])
+
+
+def _peak(mode: Mode, start: Start, height: float) -> Peak[Mode]:
+    size = len(start.coordinates)
+    return Peak(mode, mode.parameters[:size], mode.root[:size], height, not mode.maximum.failure)
+
+
+def _log_mass(mode: Mode) -> float:
+    """Laplace's approximation to the posterior's mass around a mode, up to a constant."""
+    precision = mode.prior.precision_at(mode.log_scales)
+    of_scales = sum(
+        np.log(precision[group.indices]).sum() / 2 + group.log_hyperprior(own)
+        for group, own in mode.prior.split_scales(mode.log_scales)
+    )
+    with np.errstate(all="ignore"):
+        return float(mode.maximum.value + of_scales + np.linalg.slogdet(mode.maximum.root)[1])
+
+
+def _search_modes(
+    fit: Callable[[Start], Peak[Mode]],
+    total: Total,
+    prior: JointPrior,
+    nu: float | Marginal,
+    start: Start,
+    restarts: Restarts | None,
+) -> list[Peak[Mode]]:
+    if restarts is None or restarts.count == 0:
+        return [fit(start)]
+    first = fit(start)
+    held_nu = STARTING_NU
+    if first.converged or isinstance(nu, float):
+        held_nu = _nu_at(first.result, prior, nu)
+    likelihood = given_nu(total, held_nu)
+    precision = prior.precision_at(first.result.log_scales)
+    to_prior = np.linalg.inv(prior.to_coordinates)
+
+    def guide(coordinates: Floats) -> tuple[float, Floats]:
+        """The log posterior with only its normal priors, given the first fit's nu and scales."""
+        value, gradient = likelihood(coordinates)
+        offset = to_prior @ coordinates - prior.mean
+        pull = precision * offset
+        return value - pull @ offset / 2, gradient - pull @ to_prior
+
+    return search(
+        first,
+        lambda coordinates: fit(start.at(coordinates, held_nu)),
+        guide if precision.any() else likelihood,
+        restarts,
+    )
+
+
+def _nu_at(mode: Mode, prior: JointPrior, nu: float | Marginal) -> float:
+    if len(mode.parameters) > len(prior.mean):
+        return float(mode.parameters[-1])
+    return nu if isinstance(nu, float) else math.inf
+
+
+def _best(estimates: list[Estimate]) -> Estimate:
+    if len(estimates) == 1:
+        return estimates[0]
+    return replace(estimates[0], maxima=tuple(float(each.loglik) for each in estimates))
+
+
+def _as_estimate(total: Total, prior: JointPrior, nu: float | Marginal, mode: Mode) -> Estimate:
+    if len(mode.parameters) == len(prior.mean):
+        parameters = np.append(mode.parameters, math.log(_nu_at(mode, prior, nu)))
         root = np.pad(mode.root, ((0, 1), (0, 0)))
     else:
         parameters, root = mode.parameters.copy(), mode.root.copy()
@@ -109,7 +212,25 @@ def estimate(total: Total, prior: JointPrior, nu: float | Marginal, start: Start
     return Estimate(parameters, root, loglik, mode.maximum.failure, strengths)
 
 
-def estimate_by_reml(total: Total, start: Start, mean_size: int, log_det_terms: float) -> Estimate:
+def estimate_by_reml(
+    total: Total, start: Start, log_det_terms: float, restarts: Restarts
+) -> Estimate:
+    """The REML estimate. Extra starts climb the full likelihood first, as it is far cheaper."""
+
+    def fit(start: Start) -> Peak[Estimate]:
+        found = _reml_from(total, start, log_det_terms)
+        return Peak(found, found.parameters[:-1], found.root[:-1], found.loglik, not found.failure)
+
+    peaks = search(
+        fit(start),
+        lambda coordinates: fit(start.at(coordinates)),
+        given_nu(total, math.inf),
+        restarts,
+    )
+    return _best([peak.result for peak in peaks])
+
+
+def _reml_from(total: Total, start: Start, log_det_terms: float) -> Estimate:
     """Maximise the normal likelihood with the mean's coefficients integrated out.
 
     The log-likelihood is quadratic in those coefficients, so differences of its gradient give
@@ -119,6 +240,7 @@ def estimate_by_reml(total: Total, start: Start, mean_size: int, log_det_terms: 
     `log_det_terms` is log |det| of the map from the mean's coordinates to its terms: by
     convention the restricted likelihood integrates over the terms as written.
     """
+    mean_size, size = start.sizes[0], len(start.coordinates)
     beta = start.coordinates[:mean_size]
     steps = start.spread[:mean_size] * math.sqrt(start.subjects)
 
@@ -141,14 +263,18 @@ def estimate_by_reml(total: Total, start: Start, mean_size: int, log_det_terms: 
         volume = np.log(np.diag(root)).sum() + mean_size / 2 * math.log(2 * math.pi) + log_det_terms
         return at(best, covariance)[0] + volume, gradient[mean_size:-1]
 
-    # The cheap ML fit is a close start, if it exists.
-    ml = estimate(total, JointPrior.flat(len(start.spread)), math.inf, start)
-    guess = (start.coordinates if ml.failure else ml.parameters[:-1])[mean_size:]
-    mode = find_mode(restricted, JointPrior.flat(len(guess)), guess, start.spread[mean_size:])
+    guess = start.coordinates
+    if not start.is_close:
+        # The cheap ML fit is a close start, if it exists.
+        ml = joint_mode(total, JointPrior.flat(size), math.inf, start)
+        guess = guess if ml.maximum.failure else ml.parameters
+    flat = JointPrior.flat(size - mean_size)
+    mode = find_mode(restricted, flat, guess[mean_size:], start.spread[mean_size:])
     if not np.isfinite(mode.maximum.value):
-        return replace(ml, failure=mode.maximum.failure)
+        full = estimate(total, JointPrior.flat(size), math.inf, start)
+        return replace(full, failure=mode.maximum.failure)
     best, mean_root = least_squares(mode.parameters)
-    root = np.zeros(ml.root.shape)
+    root = np.zeros((size + 1, size))
     root[:mean_size, :mean_size], root[mean_size:-1, mean_size:] = mean_root, mode.root
     parameters = np.concatenate([best, mode.parameters, [math.inf]])
     return Estimate(parameters, root, mode.maximum.value, mode.maximum.failure, {})

@@ -9,7 +9,7 @@ import pandas as pd
 from bayes_jmcm.arrays import Floats, Seed
 from bayes_jmcm.errors import ConvergenceWarning, DataError
 from bayes_jmcm.parallel import run_tasks, spawn_seeds
-from bayes_jmcm.results.fit import METHODS, Fit
+from bayes_jmcm.results.fit import METHODS, Fit, describe_maxima
 from bayes_jmcm.results.joint import JointResult
 from bayes_jmcm.results.uncertainty import Refits
 
@@ -35,7 +35,7 @@ class Bootstrap(JointResult):
     def run(
         cls, fit: Fit, n: int, random_seed: Seed, n_jobs: int | None, progressbar: bool
     ) -> "Bootstrap":
-        refit = partial(_refit, fit.model, fit.method, fit.estimate.parameters[:-1])
+        refit = partial(_refit, fit.model, fit.method, fit.estimate.parameters)
         outcomes = run_tasks(
             refit, spawn_seeds(random_seed, n), "Bootstrap refits", n_jobs, progressbar
         )
@@ -63,6 +63,10 @@ class Bootstrap(JointResult):
         return self.fit.facts | {
             "Bootstrap": f"{len(self.replicates):,} refits; {self.n_failed:,} more failed"
         }
+
+    @property
+    def notes(self) -> list[str]:
+        return super().notes + describe_maxima(self.fit)
 
     @property
     def problems(self) -> list[str]:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_jmcm.arrays import Floats, Seed
-from bayes_jmcm.errors import ConvergenceWarning, check_choice, warn
+from bayes_jmcm.errors import ConvergenceWarning, check_choice, listing, warn
 from bayes_jmcm.inference.point import Estimate
 from bayes_jmcm.priors.specs import describe_priors
 from bayes_jmcm.results import hypotheses
@@ -77,9 +77,11 @@ class Fit(JointResult):
         self.uncertainty = _NormalInInverseNu(estimate.parameters, root)
 
     @classmethod
-    def announce(cls, model: "JointModel", method: str) -> "Fit":
+    def announce(
+        cls, model: "JointModel", method: str, start: Any = None, starts: int | None = None
+    ) -> "Fit":
         """Fit, and warn of any problem."""
-        fit = cls(model, method, model.estimate(method))
+        fit = cls(model, method, model.estimate(method, start=start, starts=starts))
         for problem in fit.problems:
             warn(problem, ConvergenceWarning)
         return fit
@@ -161,7 +163,7 @@ class Fit(JointResult):
             "posterior. Standard errors take it as known."
             for part, strength in self.strengths.items()
         ]
-        return super().notes + learned
+        return super().notes + learned + describe_maxima(self)
 
     @property
     def problems(self) -> list[str]:
@@ -179,3 +181,16 @@ class Fit(JointResult):
     def _with_errors(self, kind: str) -> "Fit":
         check_choice("kind", kind, ("model", "sandwich"))
         return self.robust() if kind == "sandwich" else self
+
+
+def describe_maxima(fit: Fit) -> list[str]:
+    """A note, if the fit's starts ended at several maxima."""
+    if not fit.estimate.maxima:
+        return []
+    subject = {"mle": "likelihood", "reml": "restricted likelihood", "map": "posterior"}[fit.method]
+    values = listing((f"{value:.3f}" for value in fit.estimate.maxima), 8)
+    return [
+        f"The {subject} has several maxima, with log-likelihoods {values}. This fit is at the "
+        f"first, which has the highest {subject} found, and its intervals ignore the others. The "
+        "usual cause is a mean part that fits badly. More starts may find a higher maximum."
+    ]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -16,6 +17,7 @@ from bayes_jmcm.design.part import DegreeError, Part, check_degrees
 from bayes_jmcm.errors import ConvergenceWarning, DataWarning, check_choice, warn
 from bayes_jmcm.inference import point
 from bayes_jmcm.inference.optimise import climb, is_level
+from bayes_jmcm.inference.restarts import count_starts
 from bayes_jmcm.inference.start import Start
 from bayes_jmcm.likelihood.engine import Total
 from bayes_jmcm.model import JointModel
@@ -25,6 +27,9 @@ from bayes_jmcm.priors.marginal import FlatNu
 from bayes_jmcm.results.criteria import Criteria
 
 type Degrees = tuple[int, ...]
+
+# How many of the best-ranked models get the extra starts that `fit_mle` would give them.
+_LEADERS = 20
 
 
 def select_degrees(
@@ -40,6 +45,9 @@ def select_degrees(
     **model_options: Any,
 ) -> pd.DataFrame:
     """Fit many triples of degrees by maximum likelihood, and rank them by BIC.
+
+    Each is fitted from one start. In a study small enough for `JointModel.fit_mle` to try extra
+    starts, they go to the best 20 models, and to any that a higher maximum could make the best.
 
     Parameters
     ----------
@@ -71,20 +79,36 @@ def select_degrees(
     highest = model.design.degrees
     ranges = [range(low, high + 1) for low, high in zip(lowest, highest, strict=True)]
     fitter, logliks = _NestedFits.of(model, ranges), {}
+    restarted: set[Degrees] = set()
 
     def fit(triples: Sequence[Degrees]) -> None:
         new = [triple for triple in dict.fromkeys(triples) if triple not in logliks]
         values = run_tasks(fitter, new, "Fits", n_jobs, progressbar).values
         logliks.update({triple: values.get(i, math.nan) for i, triple in enumerate(new)})
+        if count_starts(None, model.design):
+            restart_contenders()
 
-    def criteria(triple: Degrees) -> Criteria:
+    def criteria(triple: Degrees, loglik: float) -> Criteria:
         count = len(model.start.spread) - sum(highest) + sum(triple) + (model.family.nu is None)
-        return Criteria(
-            logliks[triple], count, len(model.design.response), len(model.study.visits.subjects)
-        )
+        return Criteria(loglik, count, len(model.design.response), len(model.study.visits.subjects))
 
     def rank(triple: Degrees) -> float:
-        return np.nan_to_num(criteria(triple).bic, nan=math.inf)
+        return np.nan_to_num(criteria(triple, logliks[triple]).bic, nan=math.inf)
+
+    def contenders() -> list[Degrees]:
+        ranked = sorted((triple for triple in logliks if np.isfinite(logliks[triple])), key=rank)
+        return ranked[:_LEADERS] + [
+            triple
+            for triple in ranked[_LEADERS:]
+            if criteria(triple, _ceiling(triple, logliks)).bic < rank(ranked[0])
+        ]
+
+    def restart_contenders() -> None:
+        refit = partial(_with_extra_starts, formula, model.study.frame, model.options)
+        while new := [triple for triple in contenders() if triple not in restarted]:
+            restarted.update(new)
+            for i, loglik in run_tasks(refit, new, "Restarts", n_jobs, progressbar).values.items():
+                logliks[new[i]] = max(logliks[new[i]], loglik)
 
     if search == "exhaustive":
         fit(list(product(*ranges)))
@@ -96,12 +120,30 @@ def select_degrees(
         fit([tuple(min(line, key=rank)[i] for i, line in enumerate(lines))])
     columns = ["loglik", "bic", "jmcm_loglik", "jmcm_bic"]
     rows = [
-        [*triple, *(getattr(criteria(triple), name) for name in columns)]
+        [*triple, *(getattr(criteria(triple, logliks[triple]), name) for name in columns)]
         for triple in sorted(logliks, key=rank)
     ]
     table = pd.DataFrame(rows, columns=["p", "d", "q", *columns])
     table.attrs = {"n_failed": int(table["loglik"].isna().sum()), "notes": model.study.notes}
     return table
+
+
+def _ceiling(degrees: Degrees, logliks: dict[Degrees, float]) -> float:
+    """The most that a model's log-likelihood can be, going by the next larger models.
+
+    One of those that is lower than this model has missed its own maximum, and sets no bound.
+    """
+    larger = [(*degrees[:i], degrees[i] + 1, *degrees[i + 1 :]) for i in range(len(degrees))]
+    bounds = [logliks.get(triple, math.nan) for triple in larger]
+    return min((bound for bound in bounds if bound >= logliks[degrees]), default=math.inf)
+
+
+def _with_extra_starts(
+    formula: str, data: pd.DataFrame, options: dict[str, Any], degrees: Degrees
+) -> float:
+    """What `fit_mle` finds. Its starts depend on the basis, so the model needs its own design."""
+    estimate = JointModel(formula, data, **(options | {"degrees": degrees})).estimate("mle")
+    return -math.inf if estimate.failure else estimate.loglik
 
 
 def _largest_model(
@@ -142,9 +184,8 @@ class _NestedFits:
         return cls(model.engine.total(), model.start, nu, subspaces, model.estimate("mle"))
 
     def __call__(self, degrees: Degrees) -> float:
-        embedding = block_diag(
-            *(spaces[degree] for spaces, degree in zip(self.subspaces, degrees, strict=True))
-        )
+        blocks = [spaces[degree] for spaces, degree in zip(self.subspaces, degrees, strict=True)]
+        embedding = block_diag(*blocks)
 
         def total(coordinates: Floats, inverse_nu: float) -> tuple[float, Floats]:
             value, gradient = self.total(embedding @ coordinates, inverse_nu)
@@ -155,6 +196,7 @@ class _NestedFits:
             coordinates=self.start.coordinates @ embedding,
             spread=self.start.spread @ embedding**2,
             in_range=lambda coordinates: self.start.in_range(embedding @ coordinates),
+            sizes=tuple(block.shape[1] for block in blocks),
         )
         if (loglik := self._from_largest(total, embedding, start)) is not None:
             return loglik

@@ -19,6 +19,7 @@ def encode(result: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         case Fit(estimate=estimate):
             fields = {name: getattr(estimate, name) for name in ("loglik", "failure", "strengths")}
             fields |= {"method": result.method, "is_robust": result.is_robust}
+            fields["maxima"] = estimate.maxima
             return fields, {"parameters": estimate.parameters, "root": estimate.root}
         case Bootstrap():
             fields, arrays = encode(result.fit)
@@ -49,6 +50,7 @@ def decode(
                 fields["loglik"],
                 fields["failure"],
                 fields["strengths"],
+                tuple(fields.get("maxima", ())),
             )
             return Fit(model, fields["method"], estimate, fields["is_robust"])
         case "Bootstrap":

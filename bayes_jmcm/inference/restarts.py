@@ -1,0 +1,158 @@
+"""Extra starts, for a likelihood or a posterior that has several maxima.
+
+Most such maxima are rival accounts of a mean part that fits badly: each leaves other residuals, and
+has a covariance to suit them. So most starts move the mean far, and let the covariance adapt to it
+before the mean may move back. The others move the covariance.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import chain, cycle, islice
+
+import numpy as np
+
+from bayes_jmcm.arrays import Floats
+from bayes_jmcm.design.joint import JointDesign
+from bayes_jmcm.inference.optimise import Objective, climb, is_level
+from bayes_jmcm.inference.start import Start
+
+DEFAULT_STARTS = 8
+_MOST_SUBJECTS, _MOST_PAIRS = 100, 20_000
+
+# How far each kind of start moves the mean, the variance and the dependence, in `Start.units`.
+_MOVES = ((3.0, 0.0, 0.0), (0.0, 1.0, 0.5), (1.5, 0.0, 0.0))
+_ADAPTING_ITERATIONS = 15
+_HALVINGS = 20
+
+# Maxima are the same if they are this close in height, or in standard errors.
+_SAME_HEIGHT, _SAME_PLACE = 1e-3, 0.1
+_SPIKE = 100.0
+
+
+@dataclass(frozen=True)
+class Peak[Result]:
+    """Where a fit ended.
+
+    Attributes
+    ----------
+    coordinates : shape (k,)
+    root : shape (k, directions)
+        ``root @ root.T`` is their covariance.
+    height : float
+        What fits are ranked by.
+    """
+
+    result: Result
+    coordinates: Floats
+    root: Floats
+    height: float
+    converged: bool
+
+
+@dataclass(frozen=True)
+class Restarts:
+    """
+    Attributes
+    ----------
+    centre : Start
+        The least-squares start, which the `count` others are scattered around.
+    tries_centre : bool
+        Whether to try that too, because the first fit began somewhere else.
+    """
+
+    count: int
+    centre: Start
+    tries_centre: bool = False
+
+
+def count_starts(starts: object, design: JointDesign, has_start: bool = False) -> int:
+    """The number of extra starts. By default, some for a small study with no start of its own."""
+    if starts is None:
+        study = design.study
+        is_small = len(study.visits.subjects) <= _MOST_SUBJECTS and len(study.pairs) <= _MOST_PAIRS
+        return DEFAULT_STARTS if is_small and not has_start else 0
+    if isinstance(starts, bool) or not isinstance(starts, int | np.integer) or starts < 0:
+        raise ValueError(f"starts must be a whole number, 0 or more: {starts!r}")
+    return int(starts)
+
+
+def search[Result](
+    first: Peak[Result],
+    refit: Callable[[Floats], Peak[Result]],
+    guide: Objective,
+    restarts: Restarts,
+) -> list[Peak[Result]]:
+    """The fit to report, then the other distinct maxima.
+
+    A start climbs `guide`, a cheap likeness of the objective, and only a new summit of that is
+    handed to `refit`. `first` gives way only to a higher maximum that is sound.
+    """
+    if restarts.count == 0:
+        return [first]
+    peaks, start = [first], restarts.centre
+    points = islice(_scatter(guide, start), restarts.count)
+    with np.errstate(all="ignore"):
+        heights = [guide(first.coordinates)[0]] if first.converged else []
+        for point in chain([start.coordinates], points) if restarts.tries_centre else points:
+            top, frame = climb(guide, point, np.diag(start.spread), 100 + 10 * len(point))
+            height, gradient = guide(top)
+            is_summit = np.isfinite(height) and is_level(gradient @ frame) and start.in_range(top)
+            if not is_summit or any(abs(height - seen) < _SAME_HEIGHT for seen in heights):
+                continue
+            heights.append(height)
+            try:
+                peak = refit(top)
+            except np.linalg.LinAlgError:
+                continue
+            if _is_sound(peak, first, start) and not any(_same(peak, seen) for seen in peaks):
+                peaks.append(peak)
+    peaks.sort(key=lambda peak: -np.nan_to_num(peak.height, nan=-np.inf))
+    if not peaks[0].converged:
+        # The objective rises beyond every maximum, and reporting one of them would hide that.
+        return [first]
+    return [peak for peak in peaks if peak.converged]
+
+
+def _scatter(guide: Objective, start: Start) -> Iterator[Floats]:
+    """The same endless run of starts on every call.
+
+    They come in opposite pairs, so the sign of the response does not matter.
+    """
+    rng, centre, sizes = np.random.default_rng(0), start.coordinates, start.sizes
+    for move in cycle(_MOVES):
+        sd = np.repeat(np.multiply(move, start.units) / np.sqrt(sizes), sizes)
+        shift = sd * rng.standard_normal(len(sd))
+        for signed in (shift, -shift):
+            nearer = (centre + signed / 2**halvings for halvings in range(_HALVINGS))
+            point = next(filter(start.in_range, nearer), centre)
+            yield _adapt_covariance(guide, point, start) if move[0] else point
+
+
+def _adapt_covariance(guide: Objective, point: Floats, start: Start) -> Floats:
+    mean, covariance = np.split(point, [start.sizes[0]])
+
+    def given_mean(covariance: Floats) -> tuple[float, Floats]:
+        value, gradient = guide(np.concatenate([mean, covariance]))
+        return value, gradient[len(mean) :]
+
+    frame = np.diag(start.spread[len(mean) :])
+    return np.concatenate([mean, climb(given_mean, covariance, frame, _ADAPTING_ITERATIONS)[0]])
+
+
+def _is_sound[Result](peak: Peak[Result], first: Peak[Result], start: Start) -> bool:
+    if not (peak.converged and start.in_range(peak.coordinates)):
+        return False
+    usual = _sharpness(first, start) if first.converged else 1.0
+    return _sharpness(peak, start) < _SPIKE * usual
+
+
+def _sharpness[Result](peak: Peak[Result], start: Start) -> float:
+    """How many times narrower than the rough guess a peak is, in its narrowest direction."""
+    return 1 / np.linalg.svd(peak.root / start.spread[:, None], compute_uv=False)[-1]
+
+
+def _same[Result](peak: Peak[Result], other: Peak[Result]) -> bool:
+    distance = np.linalg.norm(np.linalg.lstsq(peak.root, other.coordinates - peak.coordinates)[0])
+    return other.converged and (
+        abs(peak.height - other.height) < _SAME_HEIGHT or bool(distance < _SAME_PLACE)
+    )
