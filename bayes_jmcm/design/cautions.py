@@ -31,8 +31,9 @@ def report_schedule(design: JointDesign, was_inferred: bool) -> None:
             )
         else:
             study.notes.append(f'{gaps} missing="marginalize" would integrate them out.')
-    elif schedule.times is None and study.keeps_missed_visits and was_inferred:
-        if len(common := common_times_with_gaps(study.visits)):
+    if schedule.times is None and study.keeps_missed_visits and was_inferred:
+        common = common_times_with_gaps(study.visits)
+        if len(common):
             study.caution(
                 f"Most visits are at the times {listing(map(level_name, common), 12)}, but the "
                 "subjects don't keep to one schedule. So a missed visit is integrated out only if "

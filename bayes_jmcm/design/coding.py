@@ -23,6 +23,19 @@ from bayes_jmcm.errors import DataError, listing
 _CODED_FACTOR = re.compile(r"f(\d+)(?:\[(T\.)?(\d+)\])?")
 
 
+@dataclass(frozen=True)
+class Sorter:
+    """A factor, a ``cut`` or a comparison in a term, and the columns that it looks at."""
+
+    text: str
+    columns: list[str]
+    _evaluator: Evaluator
+    _node: ast.expr
+
+    def __call__(self, scope: Scope) -> Column:
+        return self._evaluator.piece(self._node, scope)
+
+
 @dataclass
 class Coder:
     """Builds a part's columns, less the intercept. Levels are learned from the first scope."""
@@ -66,14 +79,21 @@ class Coder:
         skip = int(self.terms.intercept)
         return names[skip:], np.asarray(matrix, dtype=np.float64)[:, skip:]
 
-    def classes(self, scope: Scope) -> list[tuple[list[str], Column]]:
-        """Each way in which the terms sort rows into classes: by which columns, and into which."""
+    def sorters(self) -> list[Sorter]:
+        """Each way in which the terms sort rows into classes."""
         found = []
         for i, evaluator in enumerate(self._evaluators):
-            steps = [(names_in(node), value) for node, value in evaluator.steps(scope)]
+            term, steps = evaluator.expression, evaluator.expression.steps
+            is_whole = len(steps) == 1 and not term.measured_columns
+            found += [
+                Sorter(
+                    term.text if is_whole else ast.unparse(node), names_in(node), evaluator, node
+                )
+                for node in steps
+                if names_in(node)
+            ]
             if not steps and self._levels[i] is not None:
-                steps = [(evaluator.expression.columns, evaluator(scope))]
-            found += [(names, value) for names, value in steps if names]
+                found.append(Sorter(term.text, term.columns, evaluator, term.tree))
         return found
 
     def stated_order(self, column: str) -> pd.Index | None:

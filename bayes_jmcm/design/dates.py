@@ -48,6 +48,8 @@ class Dates:
     def common_to(cls, columns: Mapping[str, "Dates"]) -> "Dates":
         """One count for columns that meet in arithmetic, from the first one's day 0."""
         first = next(iter(columns.values()))
+        if len(columns) == 1:
+            return first
         zones = {dates.zone for dates in columns.values()}
         if all(dates.by_calendar for dates in columns.values()) and len(zones - {None}) < 2:
             return cls(first.origin, next(iter(zones - {None}), None), by_calendar=True)

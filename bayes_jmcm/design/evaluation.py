@@ -101,10 +101,10 @@ class Evaluator:
             return value if levels.is_ranking else value.as_unordered()
         return value
 
-    def steps(self, scope: Scope) -> list[tuple[ast.expr, Column]]:
-        """The value of each piece of the expression that sorts rows into classes."""
+    def piece(self, node: ast.expr, scope: Scope) -> Column:
+        """The value of one piece of the expression."""
         with np.errstate(all="ignore"):
-            return [(node, self._evaluate(node, scope)) for node in self.expression.steps]
+            return self._evaluate(node, scope)
 
     @property
     def spline(self) -> Any:
@@ -143,8 +143,8 @@ class Evaluator:
 
     def _lookup(self, name: str, scope: Scope) -> Column:
         column, own = scope.lookup(name), scope.table.codings.get(name)
-        if isinstance(own, Dates) and (common := self._dates(scope)) not in (own, None):
-            return common.days(own.moments(column))  # type: ignore[union-attr]
+        if isinstance(own, Dates) and (common := self._dates(scope)) and common != own:
+            return common.days(own.moments(column))
         return column
 
     def _dates(self, scope: Scope) -> Dates | None:

@@ -23,7 +23,7 @@ from bayes_jmcm.design.visits import times_of
 from bayes_jmcm.errors import DataError, check_choice
 
 WEIGHTS = ("equal", "proportional", "outer", "counterfactual")
-# What is crossed is a column, by its name; some bins, by their number; or the subjects' own rows.
+# What is crossed is a column, by its name, or else the subjects' own rows.
 _SUBJECTS = -1
 _MOST_CELLS = limits.DESIGN_CELLS // 5
 
@@ -38,6 +38,8 @@ class ReferenceGrid:
     rows : Table
     time, cell, weight : shape (rows,)
         Rows are in order of cell, and their weights sum to 1 in each.
+    shown : list of str
+        The columns that say what a row is. The others hold an example of a bin's values.
     idle : list of str
         The named columns that the mean does not depend on, even through another.
     """
@@ -47,6 +49,7 @@ class ReferenceGrid:
     time: Floats
     cell: Ints
     weight: Floats
+    shown: list[str]
     idle: list[str]
 
     @classmethod
@@ -54,17 +57,17 @@ class ReferenceGrid:
         cls, study: Study, part: Part, by: Sequence[str], at: Mapping[str, Any], weights: str
     ) -> "ReferenceGrid":
         check_choice("weights", weights, WEIGHTS)
+        predictors, chosen = Predictors.of(study, part), study.read_at(at)
         for name in by:
-            check_choice("by", name, study.formula.covariates)
+            check_choice("by", name, list(predictors.columns))
         if len(set(by)) < len(by):
             raise ValueError(f"A column is named twice: {list(by)}")
-        predictors, chosen = Predictors.of(study, part), study.read_at(at)
         layout = _Layout(predictors, list(dict.fromkeys([*by, *chosen])))
         for name in layout.named:
             values = chosen[name] if name in chosen else predictors.levels(name)
             predictors.refuse_unseen(name, values)
             layout.cross(name, {name: values})
-        layout.add_followers(layout.named)
+        layout.add_followers()
         if weights == "counterfactual":
             layout.cross_with_subjects()
         else:
@@ -87,8 +90,9 @@ class ReferenceGrid:
                 'weights="equal".'
             )
         rows = study.visits.table.made_up(layout.columns, len(cell))
+        shown = [name for name in layout.columns if name not in layout.examples]
         idle = [name for name in layout.named if name not in layout.active]
-        return cls(cells, rows, layout.time(rows), cell, weight / totals[cell], idle)
+        return cls(cells, rows, layout.time(rows), cell, weight / totals[cell], shown, idle)
 
 
 @dataclass
@@ -103,6 +107,8 @@ class _Layout:
         The columns that were crossed, which others may follow.
     leaders : dict
         For each column that follows another, that other.
+    examples : list of str
+        The columns that only stand for a bin.
     active : set of str
         The columns that the mean depends on, in themselves or through another.
     shares : shape (subjects' distinct rows,), optional
@@ -115,6 +121,7 @@ class _Layout:
     columns: dict[str, Column] = field(default_factory=dict)
     keys: list[str] = field(default_factory=list)
     leaders: dict[str, str] = field(default_factory=dict)
+    examples: list[str] = field(default_factory=list)
     active: set[str] = field(default_factory=set)
     shares: Floats | None = None
 
@@ -133,21 +140,25 @@ class _Layout:
         if isinstance(axis, str):
             self.keys.append(axis)
 
-    def add_followers(self, keys: list[str]) -> None:
-        """Give each column of the mean that one of the `keys` fixes its value there."""
+    def add_followers(self) -> None:
+        """Give each column of the mean that a key fixes its value there."""
+        self._settle_bins()
         for name in self._open():
-            tied = {key: values for key in keys if (values := self._follow(key, name)) is not None}
-            if not tied:
+            follow = self.predictors.follow
+            tied = {key: follow(key, self.columns[key], name) for key in self.keys}
+            found = {key: values for key, values in tied.items() if values is not None}
+            if not found or name in self.columns:
                 continue
-            self.active |= set(tied)
-            key = min(tied, key=lambda key: pd.isna(tied[key]).sum())
-            if (unknown := pd.isna(tied[key])).any():
+            self.active |= set(found)
+            key = min(found, key=lambda key: pd.isna(found[key]).sum())
+            if (unknown := pd.isna(found[key])).any():
                 raise DataError(
                     f"{name!r} goes with {key!r}, and the data don't say what it is at {key} = "
-                    f"{level_name(self.columns[key][np.argmax(unknown)])}, so the mean there "
-                    f"can't be estimated. Choose values of {key!r} that occur, or give {name!r} too."
+                    f"{level_name(self.columns[key][np.argmax(unknown)])}, so the mean there can't "
+                    f"be estimated. Choose values of {key!r} that occur, or give {name!r} too."
                 )
-            self.columns[name], self.leaders[name] = tied[key], key
+            self.columns[name], self.leaders[name] = found[key], key
+            self._settle_bins()
 
     def cross_with_factors(self) -> None:
         predictors = self.predictors
@@ -155,15 +166,10 @@ class _Layout:
         for name in sorted(predictors.factors, key=lambda name: -len(predictors.levels(name))):
             if name not in self.columns:
                 self.cross(name, {name: predictors.levels(name)})
-                self.add_followers([name])
-        for i, bins in enumerate(predictors.bins):
-            if not self.columns.keys() & bins.names:
-                self.cross(
-                    i, {name: predictors.columns[name][bins.examples] for name in bins.names}
-                )
+                self.add_followers()
 
     def cross_with_subjects(self) -> None:
-        """Every other column takes the values that the subjects have, and each subject counts once."""
+        """The other columns take the subjects' own values, and each subject counts once."""
         predictors, names = self.predictors, self._open()
         if not names:
             return
@@ -186,7 +192,7 @@ class _Layout:
                 # the model has a mean for any values of the two.
                 if key in in_mean and name in in_mean and key not in self.predictors.factors:
                     continue
-                tied = self._follow(key, name)
+                tied = self.predictors.follow(key, self.columns[key], name)
                 if tied is not None:
                     keep &= pd.isna(tied) | _agree(tied, self.columns[name])
                     if key in in_mean or name in in_mean:
@@ -240,12 +246,6 @@ class _Layout:
             # An indicator that is held between its two values is a covariate for now.
             if np.all(level >= 0):
                 in_grid[name], in_data[name] = level, classes(as_keys(predictors.columns[name]))[0]
-        for i, bins in enumerate(predictors.bins):
-            if i in self.positions:
-                in_grid[f"bins {i}"], in_data[f"bins {i}"] = (
-                    self.positions[i].to_numpy(),
-                    bins.of_row,
-                )
         # A factor that follows a list of times is averaged as those times are.
         listed = [name for name, key in self.leaders.items() if key not in predictors.factors]
         return grid_weights.weights(
@@ -259,10 +259,24 @@ class _Layout:
     def _open(self) -> list[str]:
         return [name for name in self.predictors.in_mean if name not in self.columns]
 
-    def _follow(self, key: str, name: str) -> Column | None:
-        values = self.columns[key]
-        is_factor = key in self.predictors.factors or isinstance(values, pd.Categorical)
-        return self.predictors.study.ties.follow(key, values, name, is_factor)
+    def _settle_bins(self) -> None:
+        """A bin and the numbers that fall in it go together, whichever was set first."""
+        predictors, count = self.predictors, len(self.positions)
+        for name, bins in predictors.bins.items():
+            lacking = [member for member in bins.members if member not in self.columns]
+            own = predictors.columns[name]
+            if name in self.columns:
+                first = classes(as_keys(own))[1][predictors.level_of(name, self.columns[name])]
+                self.columns |= {member: predictors.columns[member][first] for member in lacking}
+                self.examples += lacking
+            elif len(lacking) < len(bins.members):
+                for member in lacking:
+                    self.columns[member] = np.full(count, predictors.columns[member].mean())
+                labels = bins.labels(predictors.study.visits.table.made_up(self.columns, count))
+                self.columns[name] = labels.set_categories(pd.Categorical(own).categories)
+                setter = next(member for member in bins.members if member not in lacking)
+                self.leaders[name] = self.leaders.get(setter, setter)
+                self.keys.append(name)
 
     def _take(self, rows: Ints) -> None:
         self.positions = self.positions.iloc[rows].reset_index(drop=True)

@@ -53,4 +53,5 @@ def group_numbers(frame: pd.DataFrame) -> Ints:
 def _counts(wanted: pd.DataFrame, data: pd.DataFrame) -> Floats:
     """How often each row of `wanted` occurs in `data`."""
     kind = group_numbers(pd.concat([wanted, data], ignore_index=True))
-    return np.bincount(kind[len(wanted) :], minlength=kind.max() + 1)[kind[: len(wanted)]] * 1.0
+    counts = np.bincount(kind[len(wanted) :], minlength=kind.max() + 1)
+    return counts[kind[: len(wanted)]].astype(np.float64)

@@ -20,7 +20,7 @@ _FEW_PAIRS, _MOST_GROWTH = 2_000_000, 2
 def with_missed_visits(
     visits: Visits, observed: Bools, times: Floats, formula: Formula, time: Evaluator
 ) -> Visits:
-    """Every subject at every planned time. `observed` says which of the user's rows are responses."""
+    """Every subject at every planned time. `observed` marks the user's rows that are responses."""
     reached = match_numbers(visits.time[visits.starts[1:] - 1], times) + 1
     sizes = np.full(len(reached), len(times))
     if np.sum(sizes**2) > max(2 * _FEW_PAIRS, _MOST_GROWTH * np.sum(reached**2)):

@@ -133,7 +133,7 @@ def _history(study: Study, history: pd.DataFrame) -> tuple[Table, pd.DataFrame, 
 
 
 def _made_up_subjects(study: Study, table: Table, time: Floats) -> Ints:
-    """Rows with no id are one subject's. If times repeat, they are as few subjects' as they can be."""
+    """Rows with no id are one subject's. If times repeat, they are as few subjects' as can be."""
     if len(np.unique(time)) == len(time):
         return np.zeros(len(time), dtype=np.int64)
     traits = [name for name in table.columns if study.ties.is_of_subject(name)]

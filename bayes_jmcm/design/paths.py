@@ -6,7 +6,7 @@ which are integrated out. It never holds another row to predict, unless that row
 path would have had there anyway.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -69,7 +69,7 @@ class Planner:
 
     def forecasts(self) -> Iterator[Paths]:
         """Paths for each row to predict, given its subject's history."""
-        rows, asked = self.rows, np.unique(self.rows.subject[self.rows.wanted])
+        asked = np.unique(self.rows.subject[self.rows.wanted])
         self._warn_if_dense([self._history_path(subject) for subject in asked], "history's")
         return self._batches(self._forecast_paths())
 
@@ -78,7 +78,7 @@ class Planner:
         subjects = np.unique(self.rows.subject[~np.isnan(self.rows.response)])
         paths = [self._history_path(subject) for subject in subjects]
         self._warn_if_dense(paths, "data's")
-        return self._batches(iter(paths))
+        return self._batches(path for path in paths if path is not None)
 
     def joint(self) -> Paths:
         """A path for each subject through all of their rows, to draw these together."""
@@ -178,9 +178,13 @@ class Planner:
                 runs = schedule.likely_visits(target, rows.time[past[0]], fewest=1)
             else:
                 runs = schedule.likely_visits(min(schedule.typical_entry, target), target, fewest=0)
-            for weight, times in runs:
-                made_up = times[1:-1] if len(before) or len(after) else times[:-1]
-                yield self._path(own, np.unique(schedule.as_recorded(made_up)), weight)
+            inner = slice(1 if len(before) or len(after) else 0, -1)
+            paths = [
+                self._path(own, schedule.as_recorded(run[inner]), share) for share, run in runs
+            ]
+            # Moved to the times that occur, the two runs can come to the same length.
+            is_one = len({len(path.time) for path in paths}) == 1
+            yield from [paths[0]._replace(weight=1.0)] if is_one else paths
 
     def _company(self) -> Ints:
         """A number for each row to predict. Rows with one number can lie on one path."""
@@ -216,13 +220,13 @@ class Planner:
         return group_numbers(pd.DataFrame({"kind": kind, "repeat": repeat}))
 
     def _end(self, last: float) -> float:
-        """Where later visits change the covariance of earlier ones, a path goes on as the fit's did."""
+        """Where later visits change earlier ones' covariance, a path goes on as the fit's did."""
         if self.parametrization.is_nested or not self.schedule.is_whole:
             return last
         return max(last, self.schedule.visits.time.max())
 
     def _path(self, own: Ints, between: Floats, weight: float = 1.0) -> _Path:
-        """Some rows and blank visits in order of time. Of those at one time, the first given stays."""
+        """Some rows and blank visits in order. Of those at one time, the first given stays."""
         time = np.concatenate([self.rows.time[own], between])
         source = np.concatenate([own, np.full(len(between), -1)])
         order = np.argsort(time, kind="stable")
@@ -261,13 +265,13 @@ class Planner:
         response = np.append(self.rows.response, np.nan)[visits.position]
         return Paths(visits, wanted, response, np.array([path.weight for path in paths]))
 
-    def _warn_if_dense(self, paths: list, whose: str) -> None:
-        paths = [path for path in paths if path is not None]
-        if paths and self.schedule.is_much_denser(self._gathered(paths)):
+    def _warn_if_dense(self, paths: Sequence[_Path | None], whose: str) -> None:
+        found = [path for path in paths if path is not None]
+        if found and self.schedule.is_much_denser(self._gathered(found)):
             planned = "" if self.schedule.times is None else ", with the scheduled ones,"
             warn(
                 f"The {whose} visits{planned} are much denser than those that were fitted, whose "
                 f"typical gap is {self.schedule.typical_gap:.3g}. A covariance is built on the "
-                "visits at hand, so it can be far from the fitted one. Keep to the study's spacing.",
+                "visits at hand, so it can be far from the fitted one. Keep to their spacing.",
                 DataWarning,
             )

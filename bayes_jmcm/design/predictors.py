@@ -6,28 +6,33 @@ import numpy as np
 import pandas as pd
 
 from bayes_jmcm.arrays import Floats, Ints
-from bayes_jmcm.design.columns import Column, as_keys, as_numbers, unseen_levels
-from bayes_jmcm.design.levels import classes, match_levels, match_numbers
+from bayes_jmcm.design.coding import Sorter
+from bayes_jmcm.design.columns import Column, Table, as_keys, as_numbers, pick, unseen_levels
+from bayes_jmcm.design.levels import classes, level_name, match_levels, match_numbers
 from bayes_jmcm.design.part import Part
 from bayes_jmcm.design.study import Study
+from bayes_jmcm.design.ties import Tie
 from bayes_jmcm.design.visits import Rows
 
 
 @dataclass(frozen=True)
 class Bins:
-    """Numeric columns that the mean sees only through ``cut`` or comparisons.
+    """The factor that ``cut`` or comparisons make of numbers that enter in no other way."""
 
-    Attributes
-    ----------
-    of_row : int array, shape (responses,)
-        The class of each response's row.
-    examples : int array, shape (classes,)
-        A row of each class.
-    """
+    members: list[str]
+    sorters: list[Sorter]
 
-    names: list[str]
-    of_row: Ints
-    examples: Ints
+    @property
+    def name(self) -> str:
+        return ":".join(sorter.text for sorter in self.sorters)
+
+    def labels(self, table: Table) -> pd.Categorical:
+        """Each row's bin, with the bins in order."""
+        values = [pd.Categorical(sorter(Rows(table))) for sorter in self.sorters]
+        codes = np.column_stack([value.codes for value in values])
+        _, first, kind = np.unique(codes, axis=0, return_index=True, return_inverse=True)
+        names = [":".join(level_name(value[row]) for value in values) for row in first]
+        return pd.Categorical.from_codes(kind.ravel(), pd.Index(names))
 
 
 @dataclass(frozen=True)
@@ -36,11 +41,11 @@ class Predictors:
     Attributes
     ----------
     columns : dict
-        Every covariate of the model, at the rows that have a response.
+        Every covariate of the model and each of the `bins`, at the rows that have a response.
     in_mean : list of str
         Those that the mean depends on.
     factors : list of str
-        Of those, the ones with levels: text, a number inside ``C()``, or one with two values.
+        Of those, the ones with levels: text, a number inside ``C()`` or with two values, and bins.
     ranks_time : bool
         Whether the mean has powers of a time that is the rank of some labels.
     """
@@ -50,7 +55,7 @@ class Predictors:
     columns: dict[str, Column]
     in_mean: list[str]
     factors: list[str]
-    bins: list[Bins]
+    bins: dict[str, Bins]
     ranks_time: bool
 
     @classmethod
@@ -63,10 +68,12 @@ class Predictors:
         if part.powers.degree > 0:
             in_mean = list(dict.fromkeys([*in_mean, *time.columns]))
             measured |= set(time.columns)
-        sorters = part.coder.classes(rows)
-        factors = [name for name in in_mean if _is_factor(columns[name], name, sorters)]
+        sorters = part.coder.sorters()
+        factors = [name for name in in_mean if _is_factor(rows, name, sorters)]
         binned = [name for name in in_mean if name not in factors and name not in measured]
-        return cls(study, part, columns, in_mean, factors, _bins(binned, sorters), ranks_time)
+        bins = {found.name: found for found in _bins(binned, sorters)}
+        columns |= {name: found.labels(rows.table) for name, found in bins.items()}
+        return cls(study, part, columns, [*in_mean, *bins], [*factors, *bins], bins, ranks_time)
 
     @property
     def subject(self) -> Ints:
@@ -94,6 +101,14 @@ class Predictors:
         as_floats = as_keys if isinstance(values, pd.Categorical) else as_numbers
         return match_numbers(as_floats(values), as_floats(column[classes(as_keys(column))[1]]))
 
+    def follow(self, key: str, values: Column, name: str) -> Column | None:
+        """The column `name` at some values of `key`, or None if `key` does not fix it."""
+        is_factor = key in self.factors or isinstance(values, pd.Categorical)
+        if key not in self.bins and name not in self.bins:
+            return self.study.ties.follow(key, values, name, is_factor)
+        tie = Tie.find(as_keys(self.columns[key]), self.columns[name]) if is_factor else None
+        return None if tie is None else pick(tie.values, self.level_of(key, values))
+
     def refuse_unseen(self, name: str, values: Column) -> None:
         """A number between a factor's levels has no mean, unless the factor is an indicator."""
         is_text = isinstance(self.columns[name], pd.Categorical)
@@ -102,7 +117,7 @@ class Predictors:
             raise unseen_levels(repr(name), pd.Index(np.asarray(values[unseen])).unique(), levels)
 
     def _is_time_without_terms(self, name: str) -> bool:
-        """Whether the time's order is the only one that the fit gave this column, or a stated one."""
+        """Whether the time's order was stated, or is the only one that this column has."""
         time = self.study.formula.time
         if time.columns != [name]:
             return False
@@ -111,26 +126,22 @@ class Predictors:
         return is_stated or name not in self.part.coder.terms.columns
 
 
-def _is_factor(column: Column, name: str, sorters: list[tuple[list[str], Column]]) -> bool:
-    own = [value for names, value in sorters if names == [name]]
-    count = len(classes(as_keys(column))[1])
+def _is_factor(rows: Rows, name: str, sorters: list[Sorter]) -> bool:
+    column, own = rows.lookup(name), [sorter for sorter in sorters if sorter.columns == [name]]
     if isinstance(column, pd.Categorical) and own:
         return True
-    return count == 2 or any(len(classes(as_keys(value))[1]) == count for value in own)
+    count = len(classes(as_keys(column))[1])
+    return count == 2 or any(len(classes(as_keys(sorter(rows)))[1]) == count for sorter in own)
 
 
-def _bins(names: list[str], sorters: list[tuple[list[str], Column]]) -> list[Bins]:
+def _bins(names: list[str], sorters: list[Sorter]) -> list[Bins]:
     """Columns that meet in a comparison are binned together. The others stay at their means."""
-    groups: list[tuple[set[str], list[Column]]] = []
-    for columns, value in sorters:
-        if set(columns) <= set(names):
-            joined = [group for group in groups if group[0] & set(columns)]
-            groups = [group for group in groups if not group[0] & set(columns)]
-            values = [value, *(other for _, others in joined for other in others)]
-            groups.append((set(columns).union(*(group[0] for group in joined)), values))
-    found = []
-    for members, values in groups:
-        keys = np.column_stack([classes(as_keys(value))[0] for value in values])
-        _, examples, of_row = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        found.append(Bins([name for name in names if name in members], of_row.ravel(), examples))
-    return found
+    groups: list[Bins] = []
+    for sorter in {sorter.text: sorter for sorter in sorters}.values():
+        if set(sorter.columns) <= set(names):
+            joined = [group for group in groups if set(group.members) & set(sorter.columns)]
+            members = {*sorter.columns, *(name for group in joined for name in group.members)}
+            earlier = [other for group in joined for other in group.sorters]
+            groups = [group for group in groups if not set(group.members) & members]
+            groups.append(Bins([name for name in names if name in members], [*earlier, sorter]))
+    return groups

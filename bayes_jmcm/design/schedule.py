@@ -58,7 +58,7 @@ class Schedule:
 
     @property
     def fills_gaps(self) -> bool:
-        """Whether the gaps in a history are integrated out, as they are unless the fit left some."""
+        """Whether a history's gaps are integrated out, as they are unless the fit left some."""
         return self.times is not None and not self.skipped
 
     @cached_property
@@ -80,7 +80,7 @@ class Schedule:
         return matching_error(self.visits.time)
 
     def planned(self, after: float, until: float) -> Floats:
-        """The planned times past `after`, up to and with `until`. The last step goes on for ever."""
+        """The planned times past `after`, up to and with `until`. The last step repeats."""
         assert self.times is not None
         times, last, step = self.times, self.times[-1], self.times[-1] - self.times[-2]
         if until > last:

@@ -226,7 +226,7 @@ def _planned_times(
     if schedule is not None:
         return given_times(schedule, visits, time)
     value = time(Rows(visits.table))
-    are_labels = isinstance(value, pd.Categorical) and np.isnan(as_numbers(value)).any()
+    are_labels = isinstance(value, pd.Categorical) and bool(np.isnan(as_numbers(value)).any())
     return shared_times(visits, are_labels or formula.has_pair_factor, integrates_out)
 
 

@@ -82,7 +82,7 @@ class Ties:
         return self._to_time[name]
 
     def pace(self, name: str) -> float | None:
-        """The rate at which the column grows with time from each subject's own start, as age does."""
+        """The rate at which the column grows from each subject's own start, as age does."""
         column = self.visits.table.columns[name]
         change, elapsed = self._changes(name)
         if isinstance(column, pd.Categorical) or len(change) < SUBJECTS_TO_A_VALUE:

@@ -9,6 +9,7 @@ import pandas as pd
 from bayes_jmcm.arrays import Floats, Ints, offsets
 from bayes_jmcm.design.columns import Column, Table, as_numbers
 from bayes_jmcm.design.edition import Edition
+from bayes_jmcm.design.levels import classes
 from bayes_jmcm.design.pairs import Pairs
 from bayes_jmcm.design.study import Study
 from bayes_jmcm.design.visits import Visits, times_of
@@ -36,9 +37,10 @@ def courses(study: Study, at: Mapping[str, Any]) -> Iterator[Visits]:
     """A typical subject's first visits: those of the schedule, then of the most visited subject."""
     visits = study.visits
     own = np.arange(len(visits))[visits.rows_of(study.reference_subject)]
-    if study.schedule.skipped and study.formula.edition > Edition.FIRST:
-        at_each_time = np.unique(visits.time, return_index=True)[1]
-        if len(own) < len(at_each_time) == np.size(study.schedule.times):
+    times = study.schedule.times
+    if times is not None and study.formula.edition > Edition.FIRST:
+        at_each_time = classes(visits.time)[1]
+        if len(own) < len(at_each_time) == len(times):
             yield _like_rows(study, visits.table, at_each_time[:_GRID_POINTS], at)
     yield _like_rows(study, visits.table, own[:_GRID_POINTS], at, visits.time[own[:_GRID_POINTS]])
 

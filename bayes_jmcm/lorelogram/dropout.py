@@ -32,9 +32,10 @@ def dropout_problems(design: LorelogramDesign) -> list[str]:
     variance = max(np.sum((missed * response) ** 2), np.mean(response**2) * (missed @ missed))
     if variance < 1e-9 or 2 * ndtr(-abs(missed @ response) / np.sqrt(variance)) >= _LEVEL:
         return []
+    side = "higher" if missed @ response > 0 else "lower"
     return [
-        f"Subjects more often miss the next visit after a {'higher' if missed @ response > 0 else 'lower'} "
-        f"response (p < {_LEVEL}). A lorelogram needs visits to be missed completely at random, so "
-        "its estimates may be biased, the trend over time most of all. Impute the missed responses "
-        "several times, or use a model with a full likelihood."
+        f"Subjects more often miss the next visit after a {side} response (p < {_LEVEL}). A "
+        "lorelogram needs visits to be missed completely at random, so its estimates may be "
+        "biased, the trend over time most of all. Impute the missed responses several times, or "
+        "use a model with a full likelihood."
     ]

@@ -25,7 +25,7 @@ def reference_grid(
     result: "JointResult", by: str | Sequence[str], at: Mapping[str, Any], weights: str
 ) -> pd.Series:
     grid = _grid(result, _as_list(by), at, weights)
-    rows = pd.DataFrame({name: np.asarray(column) for name, column in grid.rows.columns.items()})
+    rows = pd.DataFrame({name: np.asarray(grid.rows.columns[name]) for name in grid.shown})
     return pd.Series(grid.weight, _index(rows), name="weight")
 
 

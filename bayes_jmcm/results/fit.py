@@ -3,17 +3,19 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_jmcm.arrays import Floats, Seed
-from bayes_jmcm.errors import ConvergenceWarning, check_choice, listing, warn
+from bayes_jmcm.errors import ConvergenceWarning, SmallSampleWarning, check_choice, listing, warn
 from bayes_jmcm.inference.point import Estimate
 from bayes_jmcm.priors.specs import describe_priors
-from bayes_jmcm.results import hypotheses
+from bayes_jmcm.results import hypotheses, small_samples
 from bayes_jmcm.results.criteria import Criteria
+from bayes_jmcm.results.effective import absorbed_by_priors
 from bayes_jmcm.results.joint import JointResult
 from bayes_jmcm.results.uncertainty import NormalApproximation
 
@@ -26,6 +28,11 @@ METHODS = {
     "reml": "restricted maximum likelihood",
     "map": "posterior mode",
 }
+OVERCOUNTED = (
+    "This fit was saved by version 0.1.0, whose AIC and BIC count every coefficient, however far "
+    "it is shrunk. Fit it again to count the effective ones."
+)
+_KINDS = ("model", "sandwich")
 
 
 class _NormalInInverseNu(NormalApproximation):
@@ -50,7 +57,8 @@ class Fit(JointResult):
     loglik : float
         With the 2 pi constant. For REML it is the restricted log-likelihood.
     aic, bic : float
-        BIC's n is the number of subjects. REML does not count the mean's coefficients.
+        BIC's n is the number of subjects. REML does not count the mean's coefficients, and a
+        posterior mode counts those that are effective.
     jmcm_loglik, jmcm_bic : float
         As Pan and Pan print them: with no constant, and BIC divided by the number of subjects.
     strengths : dict
@@ -58,15 +66,20 @@ class Fit(JointResult):
     """
 
     def __init__(
-        self, model: "JointModel", method: str, estimate: Estimate, is_robust: bool = False
+        self,
+        model: "JointModel",
+        method: str,
+        estimate: Estimate,
+        is_robust: bool = False,
+        absorbed: float | None = 0.0,
     ) -> None:
+        """`absorbed` counts the coefficients that the priors determine. Old files don't say."""
         self.model, self.method, self.estimate, self.is_robust = model, method, estimate, is_robust
         self.loglik, self.strengths = estimate.loglik, estimate.strengths
         self.converged = estimate.failure is None
         integrated_out = model.design.mean.size * (method == "reml")
-        self.n_parameters = (
-            len(estimate.parameters) - (model.family.nu is not None) - integrated_out
-        )
+        count = len(estimate.parameters) - (model.family.nu is not None) - integrated_out
+        self.absorbed, self.n_parameters = absorbed, count - absorbed if absorbed else count
         criteria = Criteria(
             self.loglik, self.n_parameters, self.n_observations - integrated_out, self.n_subjects
         )
@@ -81,7 +94,9 @@ class Fit(JointResult):
         cls, model: "JointModel", method: str, start: Any = None, starts: int | None = None
     ) -> "Fit":
         """Fit, and warn of any problem."""
-        fit = cls(model, method, model.estimate(method, start=start, starts=starts))
+        estimate = model.estimate(method, start=start, starts=starts)
+        absorbed = absorbed_by_priors(model, estimate) if method == "map" else 0.0
+        fit = cls(model, method, estimate, absorbed=absorbed)
         for problem in fit.problems:
             warn(problem, ConvergenceWarning)
         return fit
@@ -101,16 +116,21 @@ class Fit(JointResult):
     def robust(self) -> "Fit":
         """This fit with sandwich errors in every interval and test.
 
-        They allow for a wrong covariance model or family, if there are many subjects.
+        They allow for a wrong covariance model or family, if there are many subjects. It warns of
+        coefficients that rest on fewer than ten.
         """
+        for problem in [] if self.is_robust else self.sandwich_problems:
+            warn(problem, SmallSampleWarning)
+        return self._with_sandwich()
+
+    def _with_sandwich(self) -> "Fit":
         if self.is_robust:
             return self
         parameters, root = self.estimate.parameters, self.estimate.root
         scores = self.model.engine.scores(parameters[:-1], math.exp(-parameters[-1])) @ root
         meat = np.linalg.qr(scores - scores.mean(axis=0), mode="r")
-        return Fit(
-            self.model, self.method, replace(self.estimate, root=root @ meat.T), is_robust=True
-        )
+        estimate = replace(self.estimate, root=root @ meat.T)
+        return Fit(self.model, self.method, estimate, is_robust=True, absorbed=self.absorbed)
 
     def wald_test(
         self,
@@ -122,12 +142,19 @@ class Fit(JointResult):
         """Test that some coefficients of one part are all zero.
 
         `terms` names coefficients or whole terms. A DataFrame with a column for each coefficient
-        that it involves tests that the combination in each row is zero.
+        that it involves tests that the combination in each row is zero. The result's notes say
+        what a term inside an interaction tests, and it warns if there are too few subjects.
         """
-        return hypotheses.wald_test(self._with_errors(kind), terms, parameter)
+        check_choice("kind", kind, _KINDS)
+        # The test judges its own sandwich, whatever the other coefficients' is worth.
+        fit = self._with_sandwich() if kind == "sandwich" else self
+        return hypotheses.wald_test(fit, terms, parameter)
 
     def lr_test(self, other: "Fit") -> hypotheses.TestResult:
-        """The likelihood-ratio test of this fit against a larger or smaller nested one."""
+        """The likelihood-ratio test of this fit against a larger or smaller nested one.
+
+        It refuses unless the smaller's mean, covariance and family are all cases of the larger's.
+        """
         return hypotheses.likelihood_ratio_test(self, other)
 
     def bootstrap(
@@ -153,7 +180,8 @@ class Fit(JointResult):
         if self.method == "map":
             facts["Priors"] = describe_priors(self.model.priors)
         facts["Log-likelihood"] = f"{self.loglik:.3f} ({self.jmcm_loglik:.3f} without the constant)"
-        facts["AIC, BIC"] = f"{self.aic:.2f}, {self.bic:.2f} ({self.n_parameters} parameters)"
+        count = f"{self.n_parameters:.1f} effective" if self.absorbed else self.n_parameters
+        facts["AIC, BIC"] = f"{self.aic:.2f}, {self.bic:.2f} ({count} parameters)"
         return facts | ({"Standard errors": "sandwich"} if self.is_robust else {})
 
     @property
@@ -163,12 +191,23 @@ class Fit(JointResult):
             "posterior. Standard errors take it as known."
             for part, strength in self.strengths.items()
         ]
-        return super().notes + learned + describe_maxima(self)
+        notes = super().notes + learned + describe_maxima(self) + self._few_subjects()
+        return [*notes, OVERCOUNTED] if self.counts_shrunk_coefficients else notes
+
+    @property
+    def counts_shrunk_coefficients(self) -> bool:
+        chosen = (self.model.priors.get(name) for name in self.model.parts)
+        return self.absorbed is None and any(prior not in (None, "flat") for prior in chosen)
+
+    @cached_property
+    def sandwich_problems(self) -> list[str]:
+        way_out = "Use the model's own errors or the posterior, or merge small levels."
+        return small_samples.sandwich_problems(self.model.study, self.model.parts, way_out)
 
     @property
     def problems(self) -> list[str]:
         if self.converged:
-            return super().problems
+            return super().problems + (self.sandwich_problems if self.is_robust else [])
         dependence = self.model.process.dependence(self.estimate.parameters)
         return [
             f"The fit did not converge: {self.estimate.failure}. The estimates are the last point "
@@ -179,8 +218,22 @@ class Fit(JointResult):
         ]
 
     def _with_errors(self, kind: str) -> "Fit":
-        check_choice("kind", kind, ("model", "sandwich"))
+        check_choice("kind", kind, _KINDS)
         return self.robust() if kind == "sandwich" else self
+
+    def _few_subjects(self) -> list[str]:
+        share = small_samples.between_subject_share(self.model.study, self.model.design.mean)
+        if self.method == "reml":
+            size = small_samples.wald_size(1, self.n_subjects * (1 - share), 0.0)
+        else:
+            size = small_samples.wald_size(1, self.n_subjects, share)
+        if size <= small_samples.LOOSE:
+            return []
+        return [
+            f"With {self.n_subjects:,} subjects for this mean, intervals from the normal "
+            "distribution can be too narrow, and p-values too small. The posterior from sample() "
+            "allows for the estimated covariance."
+        ]
 
 
 def describe_maxima(fit: Fit) -> list[str]:

@@ -56,7 +56,10 @@ def predict(
     model, study = result.model, result.model.study
     if new is None and history is not None:
         raise ValueError("With a history, give the rows to predict as new.")
-    uncertainty, longest = _uncertainty(result, parameter_uncertainty), study.visits.sizes.max()
+    uncertainty, longest = (
+        _uncertainty(result, parameter_uncertainty),
+        int(study.visits.sizes.max()),
+    )
     if new is None:
         index, batches = study.frame.index, iter([(_fitted_paths(model), model.process)])
     else:
@@ -68,7 +71,7 @@ def predict(
             longest = 1
         longest = max([longest, *map(len, rows.histories)])
     # The rows asked for have no say in which draws are used.
-    uncertainty = uncertainty.for_size(int(longest) ** 2)
+    uncertainty = uncertainty.for_size(longest**2)
     table = np.full((len(index), len(COLUMNS)), np.nan)
     for paths, process in batches:
         for positions, predictive in _predictives(paths, process, uncertainty.points):
@@ -155,8 +158,9 @@ def _predictives(
             shift, spread = condition(alike.factor, alike.residual, alike.seen, alike.wanted, nu)
             slots = np.searchsorted(positions, visits.position[alike.visits[:, alike.wanted]])
             weight, cells = paths.weight[alike.paths, None], (alike.points, slots)
-            np.add.at(location, cells, weight * (alike.mean[..., alike.wanted] + shift))
-            np.add.at(variance, cells, weight * spread)
+            # A row's paths differ in length, so no slot comes twice among those that are alike.
+            location[cells] += weight * (alike.mean[..., alike.wanted] + shift)
+            variance[cells] += weight * spread
             df[cells] = nu + alike.seen.sum()
         yield positions, Predictive(location, np.sqrt(variance), df)
 

@@ -86,7 +86,7 @@ def likelihood_ratio_test(one: "Fit", other: "Fit") -> TestResult:
             "The larger model contains the smaller but has a lower likelihood, so its fit stopped "
             "at a lower maximum. Fit it again with more starts, as in fit_mle(starts=50)."
         )
-    statistic = max(2 * (free - restricted), 0.0)
+    statistic = max(2 * float(free - restricted), 0.0)
     p_value = chdtrc(df, statistic)
     if smaller.model.family.is_normal and larger.model.family.nu is None:
         # The normal family is on the boundary of the t, so half the time nu adds nothing.
@@ -110,7 +110,7 @@ def _what_was_tested(part: Part, combinations: Floats) -> list[str]:
 
 
 def _bias(fit: "Fit") -> float:
-    """The share by which the fit's variances fall short, for want of the mean's degrees of freedom."""
+    """The share by which the fit's variances fall short, as the mean was fitted too."""
     if fit.method == "reml" and not fit.is_robust:
         return 0.0
     return small_samples.between_subject_share(fit.model.study, fit.model.design.mean)

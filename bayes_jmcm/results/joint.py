@@ -156,6 +156,8 @@ class JointResult(Result):
     ) -> pd.DataFrame:
         """The mean response for each combination of the columns `by` (least-squares means).
 
+        `by` can also name a term such as ``cut(age, [40, 60])``, for a mean in each of its bins.
+
         Parameters
         ----------
         at : dict, optional

@@ -22,7 +22,7 @@ class Predictive:
     df: Floats
 
     def summary(self, uncertainty: Uncertainty, prob: float) -> Floats:
-        """`COLUMNS`. A posterior predicts by a mixture over its draws, and a fit by one widened t."""
+        """`COLUMNS`. A posterior predicts by a mixture over draws, and a fit by one widened t."""
         mean, error = uncertainty.estimate_and_sd(self.location)
         count = len(uncertainty.typical)
         scale, df = self.scale[:count], self.df[:count]
@@ -77,7 +77,7 @@ def whiten(factor: Floats, residual: Floats, seen: Bools) -> tuple[Floats, Float
 def condition(
     factor: Floats, residual: Floats, seen: Bools, wanted: Bools, nu: Floats
 ) -> tuple[Floats, Floats]:
-    """The shift of the `wanted` visits from their means, and their squared scale, given the `seen`."""
+    """The `wanted` visits' shifts from their means, and squared scales, given the `seen`."""
     rows, count = factor[..., wanted, :], int(seen.sum())
     if count == 0:
         return np.zeros(rows.shape[:-1]), np.sum(rows**2, axis=-1)

@@ -27,7 +27,7 @@ _FEWEST_FOR_A_SANDWICH = 10
 
 def sandwich_problems(study: Study, parts: Mapping[str, Part], way_out: str) -> list[str]:
     """A sentence, if some coefficients rest on too few subjects for errors from their spread."""
-    thin = {}
+    thin: dict[str, float] = {}
     for name, part in parts.items():
         basis, subject = _informative(study, part)
         weights = basis @ np.linalg.lstsq(basis.T @ basis, part.to_terms.T)[0]
@@ -40,9 +40,10 @@ def sandwich_problems(study: Study, parts: Mapping[str, Part], way_out: str) -> 
         }
     if not thin:
         return []
+    thinnest = sorted(thin, key=lambda name: thin[name])
     fewest = counted(max(round(min(thin.values())), 1), "subject")
     return [
-        f"Too few subjects inform {listing(sorted(thin, key=thin.__getitem__), 3)}: in effect as "
+        f"Too few subjects inform {listing(thinnest, 3)}: in effect as "
         f"few as {fewest}. Sandwich and resampled errors come from the spread between subjects, "
         f"so these can be far too small. {way_out}"
     ]
@@ -67,7 +68,7 @@ def sandwich_df(study: Study, part: Part, directions: Floats) -> float:
 
 
 def model_df(total: Total, parameters: Floats, root: Floats, directions: Floats) -> float:
-    """The same for the model's own covariance of the mean, along `directions` in its coordinates."""
+    """The same for the model's own covariance, along `directions` in the mean's coordinates."""
     count, size = directions.shape
     whitened = np.linalg.qr((directions @ root[:size]).T).Q
     steps = np.pad((root[:size] @ whitened).T, ((0, 0), (0, len(root) - 1 - size)))
@@ -82,14 +83,16 @@ def model_df(total: Total, parameters: Floats, root: Floats, directions: Floats)
     at_estimate = slope(0 * steps[0])
     own = [bend(step) for step in steps]
     spread = sum(
-        np.sum(own[a] ** 2) if a == b else np.sum((bend(steps[a] + steps[b]) - own[a] - own[b]) ** 2) / 2
+        np.sum(own[a] ** 2)
+        if a == b
+        else np.sum((bend(steps[a] + steps[b]) - own[a] - own[b]) ** 2) / 2
         for a, b in combinations_with_replacement(range(count), 2)
     )
     return count * (count + 1) / max(spread, 1e-12)
 
 
 def wald_size(count: int, df: float, bias: float) -> float:
-    """The size of a 5% Wald test of `count` values, whose variances are short by the share `bias`."""
+    """The size of a 5% Wald test of `count` values, with variances short by the share `bias`."""
     df *= 1 - bias
     if df <= count - 1:
         return 1.0
@@ -97,7 +100,9 @@ def wald_size(count: int, df: float, bias: float) -> float:
     return float(fdtrc(count, df - count + 1, critical))
 
 
-def likelihood_ratio_size(in_mean: int, df: float, others: int, subjects: int, bias: float) -> float:
+def likelihood_ratio_size(
+    in_mean: int, df: float, others: int, subjects: int, bias: float
+) -> float:
     """The size of a 5% test of some coefficients of the mean and some others.
 
     It takes Bartlett's factors for Hotelling's test and for the test of a whole covariance matrix.

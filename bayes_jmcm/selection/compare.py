@@ -9,7 +9,14 @@ import numpy as np
 import pandas as pd
 
 from bayes_jmcm.arrays import Floats, Ints, Seed
-from bayes_jmcm.errors import ConvergenceWarning, DataError, DataWarning, check_choice, counted, warn
+from bayes_jmcm.errors import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    check_choice,
+    counted,
+    warn,
+)
 from bayes_jmcm.model import JointModel
 from bayes_jmcm.parallel import run_tasks, spawn_seeds
 from bayes_jmcm.results.fit import OVERCOUNTED, Fit

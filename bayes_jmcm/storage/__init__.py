@@ -74,7 +74,9 @@ def load(path: str | PathLike[str], *, covariance: Any = None) -> Any:
             model.study.notes.append(migration.SINCE_CORRECTED)
         for name, part in model.parts.items():
             saved = arrays[f"{name}_columns"]
-            if saved.shape != part.term_columns.shape or np.any(np.abs(saved - part.term_columns) > 1e-6 * np.linalg.norm(saved, axis=0)):
+            if saved.shape != part.term_columns.shape or np.any(
+                np.abs(saved - part.term_columns) > 1e-6 * np.linalg.norm(saved, axis=0)
+            ):
                 raise ValueError(f"its estimates of {name} don't belong to its formula and data")
         return results.decode(description["class"], model, description["fields"], arrays, tree)
     except (DataError, FormulaError):

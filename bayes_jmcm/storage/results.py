@@ -19,7 +19,7 @@ def encode(result: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         case Fit(estimate=estimate):
             fields = {name: getattr(estimate, name) for name in ("loglik", "failure", "strengths")}
             fields |= {"method": result.method, "is_robust": result.is_robust}
-            fields["maxima"] = estimate.maxima
+            fields |= {"maxima": estimate.maxima, "absorbed": result.absorbed}
             return fields, {"parameters": estimate.parameters, "root": estimate.root}
         case Bootstrap():
             fields, arrays = encode(result.fit)
@@ -52,7 +52,8 @@ def decode(
                 fields["strengths"],
                 tuple(fields.get("maxima", ())),
             )
-            return Fit(model, fields["method"], estimate, fields["is_robust"])
+            absorbed = fields.get("absorbed", None if fields["method"] == "map" else 0.0)
+            return Fit(model, fields["method"], estimate, fields["is_robust"], absorbed)
         case "Bootstrap":
             return Bootstrap(
                 decode("Fit", model, fields, arrays, idata), arrays["refits"], fields["n_failed"]

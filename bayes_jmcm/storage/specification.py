@@ -37,7 +37,9 @@ def encode_model(model: Any) -> dict[str, Any]:
 
 
 def decode_model(saved: dict[str, Any], frame: pd.DataFrame, covariance: Any) -> Any:
-    formula = parse_formula(saved["formula"], _PART_NAMES[saved["class"]], Edition(saved["edition"]))
+    formula = parse_formula(
+        saved["formula"], _PART_NAMES[saved["class"]], Edition(saved["edition"])
+    )
     return _MODELS[saved["class"]](formula, frame, **decode_value(saved["options"], covariance))
 
 
@@ -90,9 +92,7 @@ def encode_frame(frame: pd.DataFrame) -> NDArray[np.uint8]:
         return plain_dtype(column) if holds_moments else uniform(with_plain_levels(column))
 
     index = frame.index if isinstance(frame.index, pd.MultiIndex) else uniform(frame.index)
-    plain = pd.DataFrame(
-        {name: as_fitted(column).array for name, column in frame.items()}, index
-    )
+    plain = pd.DataFrame({name: as_fitted(column).array for name, column in frame.items()}, index)
     table, sink = pyarrow.Table.from_pandas(plain), pyarrow.BufferOutputStream()
     with pyarrow.ipc.new_stream(
         sink, table.schema, options=pyarrow.ipc.IpcWriteOptions(compression="zstd")

@@ -22,6 +22,10 @@ class _Setting:
     in_at: bool
 
     @property
+    def name(self) -> str:
+        return self.variable.column if self.in_at else self.variable.bins or self.variable.column
+
+    @property
     def values(self) -> list[Any]:
         return [self.variable.values[i] for i in self.positions]
 
@@ -66,7 +70,7 @@ def _means(rng: np.random.Generator, study: Study, weights: str, is_contrast: bo
     ]
     in_at = [setting for setting in (*shown, *held) if setting.in_at]
     arguments = {
-        "by": [setting.variable.column for setting in shown],
+        "by": [setting.name for setting in shown],
         "at": {s.variable.column: s.values if len(s.values) > 1 else s.values[0] for s in in_at},
         "weights": weights,
     }
@@ -106,7 +110,7 @@ def _contrast(
 ) -> Query:
     """Turn a query for means into one for differences along the last of `shown`."""
     *groups, factor = shown
-    arguments = {"factor": factor.variable.column, **arguments, "by": arguments["by"][:-1]}
+    arguments = {"factor": factor.name, **arguments, "by": arguments["by"][:-1]}
     names, positions = factor.labels, range(len(factor.positions))
     way, base = pick(rng, ["first", "first", "reference", "pairwise"]), 0
     if way == "reference" and factor.variable.is_labelled:

@@ -22,6 +22,8 @@ class Variable:
         Whether tables label it by `values`. The labels of bins and dates are left open.
     needs_setting : bool
         Whether every query must name it, as it has no plain default.
+    bins : str or None
+        The term that makes bins of it, which names them all where `at` gives no values.
     """
 
     column: str
@@ -31,6 +33,7 @@ class Variable:
     is_factor: bool
     is_labelled: bool = True
     needs_setting: bool = False
+    bins: str | None = None
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The many ways in which a user can write one factor, or the time."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -97,7 +97,8 @@ def _binned(
     column = pd.Series(tops[codes] - rng.integers(0, 15, len(ids))[subject])
     text = f"cut({name}, {breaks})" if way == "cut" else f"I({name} > {breaks[0]})"
     values = (tops - rng.choice([0, 6], count)).tolist()
-    return _factor(name, name, text, column, codes, values, range(count), is_labelled=False)
+    spelling = _factor(name, name, text, column, codes, values, range(count), is_labelled=False)
+    return replace(spelling, variable=replace(spelling.variable, bins=text))
 
 
 def _factor(
