@@ -43,7 +43,8 @@ def simulate(
         ``"beta"``, ``"lambda"`` and ``"gamma"``, in the terms' order or as Series by term. With
         ``"nu"`` the errors are multivariate t.
     schedule : DataFrame, optional
-        The ids, times and covariates. Or give a number of `subjects` and their common `times`.
+        The ids, times and covariates. Or give a number of `subjects` and their common `times`. Each
+        subject's covariance is built on just their rows, so take missed visits out afterwards.
 
     Examples
     --------

@@ -35,8 +35,10 @@ def weights(
         return weight
     # As in emmeans, only the responses at levels that the grid has are counted.
     data = data[np.all([data[name].isin(grid[name]) for name in grid], axis=0)]
+    alike = group_numbers(grid[averaged].set_axis(range(len(averaged)), axis=1).assign(cell=cell))
+    weight /= np.bincount(alike)[alike]
     if kind == "proportional":
-        return _counts(grid[averaged], data[averaged])
+        return weight * _counts(grid[averaged], data[averaged])
     for name in averaged:
         if not any(name in others for others in coarser.values()):
             weight *= _counts(grid[[name]], data[[name]])

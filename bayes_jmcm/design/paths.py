@@ -18,12 +18,13 @@ from bayes_jmcm.arrays import Bools, Floats, Ints
 from bayes_jmcm.covariance.base import Parametrization
 from bayes_jmcm.design.columns import as_keys
 from bayes_jmcm.design.grid_weights import group_numbers
+from bayes_jmcm.design.levels import level_name
 from bayes_jmcm.design.missed import unknown_covariate
 from bayes_jmcm.design.new_rows import NewRows
 from bayes_jmcm.design.schedule import Schedule
 from bayes_jmcm.design.study import Study
 from bayes_jmcm.design.visits import Visits
-from bayes_jmcm.errors import DataError, DataWarning, warn
+from bayes_jmcm.errors import DataError, DataWarning, listing, warn
 
 # The squares of the sizes of the paths that are worked on at once. It bounds their designs.
 _BATCH_CELLS = 4_000_000
@@ -71,6 +72,7 @@ class Planner:
         """Paths for each row to predict, given its subject's history."""
         asked = np.unique(self.rows.subject[self.rows.wanted])
         self._warn_if_dense([self._history_path(subject) for subject in asked], "history's")
+        self._warn_if_crowding()
         return self._batches(self._forecast_paths())
 
     def histories(self) -> Iterator[Paths]:
@@ -264,6 +266,24 @@ class Planner:
         wanted = (visits.position >= 0) & (visits.position < len(self.rows.index))
         response = np.append(self.rows.response, np.nan)[visits.position]
         return Paths(visits, wanted, response, np.array([path.weight for path in paths]))
+
+    def _warn_if_crowding(self) -> None:
+        """Where each visit adds to the variance of the next, one that comes early adds too much."""
+        times = self.schedule.times
+        if times is None or self.parametrization.has_marginal_variances:
+            return
+        wanted = np.unique(self.rows.time[self.rows.wanted])
+        wanted = wanted[~self.schedule.is_planned(wanted) & (wanted > times[0])]
+        planned = self.schedule.planned(-np.inf, wanted.max(initial=times[-1]))
+        lag = wanted - planned[np.searchsorted(planned, wanted) - 1]
+        if len(early := wanted[lag < np.diff(times).min() / 2 - self.schedule.tolerance]):
+            warn(
+                f"Rows at {self.study.formula.time.text} = {listing(map(level_name, early), 3)} "
+                "follow a scheduled visit much sooner than any visit did in the data. Under "
+                f"{self.parametrization.name} they count as extra visits, so their forecasts can be "
+                "far from those at the scheduled times. Keep to the schedule, or use HPC or PAC.",
+                DataWarning,
+            )
 
     def _warn_if_dense(self, paths: Sequence[_Path | None], whose: str) -> None:
         found = [path for path in paths if path is not None]

@@ -102,7 +102,7 @@ class Study:
             notes.append(_account_for_dropped(table, subject, keep, formula))
             warn(notes[-1], DataWarning)
         observed = np.append(observed, False)[visits.position]
-        notes += _account_for_missed(visits, observed) + _recodings(visits, formula)
+        notes += _account_for_missed(observed) + _recodings(visits, formula)
         pairs = Pairs.within(visits, None if max_lag is None else float(max_lag))
         study = cls(
             formula,
@@ -230,12 +230,10 @@ def _planned_times(
     return shared_times(visits, are_labels or formula.has_pair_factor, integrates_out)
 
 
-def _account_for_missed(visits: Visits, observed: Bools) -> list[str]:
+def _account_for_missed(observed: Bools) -> list[str]:
     if observed.all():
         return []
-    note = f"Integrated out {counted(int(np.sum(~observed)), 'visit')} with no usable response"
-    absent = np.sum(visits.position < 0)
-    return [f"{note}, {absent:,} of them with no row." if absent else f"{note}."]
+    return [f"Integrated out {counted(int(np.sum(~observed)), 'visit')} with no usable response."]
 
 
 def _account_for_dropped(table: Table, subject: Ints, keep: Bools, formula: Formula) -> str:

@@ -75,7 +75,7 @@ class Fit(JointResult):
     ) -> None:
         """`absorbed` counts the coefficients that the priors determine. Old files don't say."""
         self.model, self.method, self.estimate, self.is_robust = model, method, estimate, is_robust
-        self.loglik, self.strengths = estimate.loglik, estimate.strengths
+        self.loglik, self.strengths = float(estimate.loglik), estimate.strengths
         self.converged = estimate.failure is None
         integrated_out = model.design.mean.size * (method == "reml")
         count = len(estimate.parameters) - (model.family.nu is not None) - integrated_out
