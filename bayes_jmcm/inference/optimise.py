@@ -44,7 +44,8 @@ def maximise(objective: Objective, start: Floats, frame: Floats) -> Maximum:
     The columns of `frame` are a rough guess at one standard error in uncorrelated directions.
     """
     point, rough = start, frame
-    value, gradient = objective(point)
+    with np.errstate(all="ignore"):
+        value, gradient = objective(point)
     if not (np.isfinite(value) and np.isfinite(gradient).all()):
         return Maximum(point, -np.inf, frame, "the likelihood is zero at the starting values")
     for _ in range(_ROUNDS):

@@ -26,7 +26,8 @@ _HALVINGS = 20
 
 # Maxima are the same if they are this close in height, or in standard errors.
 _SAME_HEIGHT, _SAME_PLACE = 1e-3, 0.1
-_SPIKE = 100.0
+# A peak this many times narrower than the first fit's may be a spike.
+_NARROW = 10.0
 
 
 @dataclass(frozen=True)
@@ -140,10 +141,18 @@ def _adapt_covariance(guide: Objective, point: Floats, start: Start) -> Floats:
 
 
 def _is_sound[Result](peak: Peak[Result], first: Peak[Result], start: Start) -> bool:
-    if not (peak.converged and start.in_range(peak.coordinates)):
-        return False
+    return peak.converged and start.in_range(peak.coordinates) and not _is_spike(peak, first, start)
+
+
+def _is_spike[Result](peak: Peak[Result], first: Peak[Result], start: Start) -> bool:
+    """Whether a peak is narrow, and no higher than a singularity at a response or two explains.
+
+    Passing through one response, and dividing its conditional sd by r, makes a peak about r times
+    narrower and log r higher. A maximum that many responses support gains that for each of them.
+    """
     usual = _sharpness(first, start) if first.converged else 1.0
-    return _sharpness(peak, start) < _SPIKE * usual
+    narrowing = _sharpness(peak, start) / usual
+    return narrowing > _NARROW and peak.height - first.height < 2 * np.log(narrowing)
 
 
 def _sharpness[Result](peak: Peak[Result], start: Start) -> float:
