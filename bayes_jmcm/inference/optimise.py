@@ -1,5 +1,6 @@
 """Find a maximum, and prove that it is one."""
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -67,7 +68,7 @@ def maximise(objective: Objective, start: Floats, frame: Floats) -> Maximum:
 
 
 def climb(
-    objective: Objective, start: Floats, frame: Floats, iterations: int | None = None
+    objective: Objective, start: Floats, frame: Floats, iterations: float = math.inf
 ) -> tuple[Floats, Floats]:
     """Run BFGS. Return its last point, and the frame in which its Hessian is the identity."""
 
@@ -78,7 +79,7 @@ def climb(
             (-value, -slope) if np.isfinite(value + slope.sum()) else (np.inf, np.zeros(len(step)))
         )
 
-    options = {"gtol": _CLOSE_ENOUGH, "maxiter": iterations or MAX_ITERATIONS}
+    options = {"gtol": _CLOSE_ENOUGH, "maxiter": min(iterations, MAX_ITERATIONS)}
     with (
         warnings.catch_warnings(action="ignore", category=RuntimeWarning),
         np.errstate(all="ignore"),

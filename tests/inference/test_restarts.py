@@ -105,6 +105,17 @@ def test_indometh(reference_file):
     assert dense_loglik(coefficients(fit), data) == pytest.approx(fit.loglik)
 
 
+def test_antedependence_on_fev_by_reml(reference_file):
+    """mmrm's ``FEV1 ~ ARMCD + ad(AVISIT | USUBJID)``, which has a second, lower maximum."""
+    data = pd.read_csv(reference_file("fev.csv"))
+    options = {"covariance": "pac", "max_lag": 1, "missing": "marginalize"}
+    with pytest.warns(bj.DataWarning, match="3 subjects"):
+        model = bj.JointModel("FEV1 | USUBJID | VISITN ~ ARMCD | 1 | pair", data, **options)
+    fit = model.fit_mle(reml=True, starts=8)
+    assert -2 * fit.loglik == pytest.approx(3831.45719, abs=1e-4)
+    assert len(listed_maxima(fit)) > 1
+
+
 @pytest.mark.parametrize(
     ("name", "options", "reml"),
     [
