@@ -174,7 +174,7 @@ def _search_modes(
         value, gradient = likelihood(coordinates)
         offset = to_prior @ coordinates - prior.mean
         pull = precision * offset
-        return value - pull @ offset / 2, gradient - pull @ to_prior
+        return value - float(pull @ offset) / 2, gradient - pull @ to_prior
 
     return search(
         first,
