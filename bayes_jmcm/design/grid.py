@@ -246,12 +246,7 @@ class _Layout:
             # An indicator that is held between its two values is a covariate for now.
             if np.all(level >= 0):
                 in_grid[name], in_data[name] = level, classes(as_keys(predictors.columns[name]))[0]
-        # A factor that follows a list of times is averaged as those times are.
         listed = [name for name, key in self.leaders.items() if key not in predictors.factors]
-        if kind != "equal":
-            # Values that were listed to choose some bins have those bins' frequencies.
-            bins = predictors.bins
-            listed = [n for n in listed if n not in bins or self.leaders[n] not in bins[n].members]
         return grid_weights.weights(
             kind,
             cell,

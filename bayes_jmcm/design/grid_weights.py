@@ -14,11 +14,11 @@ def weights(
     """Each row's weight, up to a constant for each cell.
 
     `grid` and `data` number each factor's levels, in the grid's rows and in the responses'. The
-    `listed` factors follow from values that the user listed, which count equally.
+    `listed` factors follow from numbers that the user listed, and equal weights go to those.
     """
-    averaged = [
-        name for name in grid if name not in listed and grid[name].groupby(cell).nunique().max() > 1
-    ]
+    averaged = [name for name in grid if grid[name].groupby(cell).nunique().max() > 1]
+    if kind == "equal":
+        averaged = [name for name in averaged if name not in listed]
     averaged.sort(key=lambda name: data[name].nunique())
     coarser = {
         name: [other for other in averaged[:i] if data.groupby(name)[other].nunique().max() == 1]

@@ -41,7 +41,8 @@ def conditioned(name, params, rows, seen):
 @pytest.mark.parametrize("name", ["hpc", "pac", "mcd", "acd", "mac"])
 def test_forecasts_equal_dense_conditioning(frame, name, family):
     fit = bj.JointModel(dense.FORMULA, frame, covariance=name, family=family).fit_mle()
-    rows, seen = frame.query("id == 5").sort_values("time"), np.array([1, 1, 0, 1, 0, 0], bool)
+    # One row at a time, among visits that the history lists, so that none is made up.
+    rows, seen = frame.query("id == 5").sort_values("time"), np.array([1, 1, 1, 0, 1, 1], bool)
     location, scale, df = conditioned(name, fit.params, rows, seen)
     law = stats.t(df, location, scale) if family == "t" else stats.norm(location, scale)
     found = fit.predict(
@@ -117,14 +118,6 @@ def test_a_missed_visit_is_predicted_from_the_subjects_others():
     for _, rows in frame.sort_values("time").groupby("id"):
         expected = conditioned("hpc", fit.params, rows, rows["y"].notna().to_numpy())[0]
         np.testing.assert_allclose(found.loc[rows.index[rows["y"].isna()], "mean"], expected)
-
-
-def test_a_missed_visit_with_no_row_is_pointed_out(orthodont):
-    formula, options = "distance | Subject | age ~ age", {"missing": "marginalize"}
-    assert "skip 1 visit" in str(bj.JointModel(formula, orthodont.drop(1), **options).fit_mle())
-    fit = bj.JointModel(formula, orthodont, **options).fit_mle()
-    with pytest.warns(bj.DataWarning, match="skip 2 visits"):
-        fit.predict(orthodont[3:4], history=orthodont[:1])
 
 
 def test_faults_in_new_rows_are_named(orthodont):

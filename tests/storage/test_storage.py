@@ -166,3 +166,35 @@ def test_ctrl_c_while_saving_leaves_the_old_file_whole(saved, monkeypatch):
         fit.save(saved)
     assert list(saved.parent.iterdir()) == [saved]
     assert saved.read_bytes() == before
+
+
+SINCE_CORRECTED = FIXTURES / "1" / "since_corrected"
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in SINCE_CORRECTED.glob("*.nc")))
+def test_a_file_keeps_its_model_where_the_same_call_now_builds_another(name, tmp_path):
+    """Saved by version 0.1.0, beside the numbers that it gave. Never rewrite one."""
+    expected = json.loads((SINCE_CORRECTED / "expected.json").read_text())[name]
+    opened = bj.load(SINCE_CORRECTED / f"{name}.nc")
+    opened.save(tmp_path / "again.nc")
+    for result in (opened, bj.load(tmp_path / "again.nc")):
+        assert sum("version 0.1.0" in note for note in result.notes) == 1
+        for method, values in expected.items():
+            found = getattr(result, method)
+            found = found().iloc[:12, : len(values[0])] if callable(found) else found
+            np.testing.assert_allclose(found, values, rtol=1e-6)
+        if getattr(result, "method", None) == "mle" and result.converged:
+            assert result.log_density(result.model.study.frame).sum() == pytest.approx(
+                result.loglik
+            )
+
+
+def test_an_old_file_whose_model_is_unchanged_gets_no_such_note():
+    assert not any(
+        "version 0.1.0" in note for note in bj.load(FIXTURES / "1" / "Posterior.nc").notes
+    )
+
+
+def test_comparing_an_old_shrunk_fit_warns_of_its_count():
+    with pytest.warns(bj.DataWarning, match="count every coefficient"):
+        bj.compare({"old": bj.load(SINCE_CORRECTED / "shrunk.nc")})
