@@ -280,8 +280,8 @@ class Planner:
             warn(
                 f"Rows at {self.study.formula.time.text} = {listing(map(level_name, early), 3)} "
                 "follow a scheduled visit much sooner than any visit did in the data. Under "
-                f"{self.parametrization.name} they count as extra visits, so their forecasts can be "
-                "far from those at the scheduled times. Keep to the schedule, or use HPC or PAC.",
+                f"{self.parametrization.name} they count as extra visits, so their forecasts can "
+                "be far from those at scheduled times. Keep to the schedule, or use HPC or PAC.",
                 DataWarning,
             )
 

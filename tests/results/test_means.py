@@ -142,7 +142,7 @@ def test_a_column_that_the_time_fixes_goes_with_it(cows):
     np.testing.assert_allclose(
         estimates(found), np.array([[1, 10.5, 0], [1, 31.5, 1], [1, 42, 1]]) @ beta
     )
-    with pytest.raises(bj.DataError, match="'late' goes with 'Time'.* at Time = 2.5"):
+    with pytest.raises(bj.DataError, match=r"'late' goes with 'Time'.* at Time = 2.5"):
         fit.marginal_means("Time", at={"Time": [2.5, 6]})
     assert estimates(fit.marginal_means(at={"Time": 2.5, "late": 1})) == pytest.approx(
         beta @ [1, 17.5, 1]

@@ -136,7 +136,7 @@ def test_a_covariate_that_the_visits_in_between_need_is_asked_for(orthodont):
     data = orthodont.assign(load=np.random.default_rng(0).normal(size=108))
     formula, boy = "distance | Subject | age ~ age | load | 1", data.head(4)
     fit = bj.JointModel(formula, data, covariance="mcd").fit_mle()
-    with pytest.raises(bj.DataError, match="needs 'load' at .* age = 10.*rows with no response"):
+    with pytest.raises(bj.DataError, match=r"needs 'load' at .* age = 10.*rows with no response"):
         fit.predict(boy.tail(1), history=boy.head(1))
     listed = boy.assign(distance=boy["distance"].where(boy["age"] == 8))
     for fitted, history in (
