@@ -1,23 +1,32 @@
 """Writing files without ever leaving half of one."""
 
 import os
+import stat
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Buffer
+from contextlib import suppress
 from pathlib import Path
 
 
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Give a scratch path beside `path`, and move it into place once it is whole."""
+def write_whole(path: Path, content: Buffer) -> None:
+    """Write beside `path`, and move into place. A file that was there keeps its permissions."""
     path = path.expanduser().resolve()
     check_writable(path)
+    old = path.stat() if path.exists() else None
     scratch = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
-        yield scratch
-        with scratch.open("rb+") as file:
+        # The content may be private, so the scratch file is never more open than the old one.
+        scratch.touch(0o666 if old is None else 0o600, exist_ok=False)
+        with scratch.open("wb") as file:
+            file.write(content)
+            file.flush()
             os.fsync(file.fileno())
+        if old is not None:
+            _copy_access(old, scratch)
         scratch.replace(path)
+    except OSError as error:
+        kept = "" if old is None else " The old file is as it was."
+        raise OSError(error.errno, f"Can't write {path}: {error.strerror}.{kept}") from None
     finally:
         scratch.unlink(missing_ok=True)
 
@@ -29,3 +38,16 @@ def check_writable(path: Path) -> None:
         raise FileNotFoundError(f"Can't write {path}: there is no folder {path.parent}.")
     if not os.access(path.parent, os.W_OK):
         raise PermissionError(f"Can't write {path}: its folder is read-only.")
+
+
+def _copy_access(old: os.stat_result, path: Path) -> None:
+    mode = stat.S_IMODE(old.st_mode)
+    if hasattr(os, "chown"):
+        for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):
+            with suppress(OSError):
+                os.chown(path, owner, group)
+        if path.stat().st_gid != old.st_gid:
+            mode &= ~stat.S_IRWXG
+    # Some drives have no permissions to set.
+    with suppress(PermissionError):
+        path.chmod(mode)

@@ -1,18 +1,50 @@
-"""Sizes past which input is refused, before the memory for it is taken."""
+"""Sizes past which input is refused, before the memory or the time for it is taken."""
+
+from numbers import Integral
 
 from bayes_jmcm.errors import DataError
 
 FILE_BYTES = 4_000_000_000
 FILE_CELLS = 500_000_000
+FILE_COLUMNS = 100_000
 ROWS = 50_000_000
 PAIRS = 100_000_000
 DESIGN_COLUMNS = 2_000
 DESIGN_CELLS = 500_000_000
 FORMULA_CHARACTERS = 10_000
+EXPRESSION_DEPTH = 100
 POLYNOMIAL_DEGREE = 30
+CHAINS = 1_000
+DRAWS = 5_000_000
+DRAWN_VALUES = 500_000_000
+REPLICATES = 1_000_000
+
+# A grid with more cells than this may not be nearly all empty, as one stray line can make it.
+_SMALL_GRID = 5_000_000
+_MOST_CELLS_FOR_EACH_FILLED = 100
 
 
 def check(size: int, limit: int, what: str, advice: str) -> None:
     """Raise a `DataError` that states the size, the limit and the way out."""
     if size > limit:
         raise DataError(f"{what}: {size:,}, and the limit is {limit:,}. {advice}")
+
+
+def check_count(name: str, value: object, most: int, least: int = 1) -> None:
+    """Refuse an argument that is not a whole number in its range."""
+    if not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number, {least} or more: {value!r}")
+    if int(value) > most:
+        raise ValueError(f"{name} is {value:,}, and the limit is {most:,}.")
+
+
+def check_table(name: str, rows: int, columns: int) -> None:
+    """Refuse a file's table by the size that it declares."""
+    fewer_columns = "Save only the columns that you need."
+    check(rows, ROWS, f"Too many rows in {name}", "Save a sample of the subjects.")
+    check(columns, FILE_COLUMNS, f"Too many columns in {name}", fewer_columns)
+    check(rows * columns, FILE_CELLS, f"Too many cells in {name}", fewer_columns)
+
+
+def is_nearly_empty(rows: int, columns: int, filled: int) -> bool:
+    return rows * columns > max(_SMALL_GRID, _MOST_CELLS_FOR_EACH_FILLED * filled)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bayes_jmcm import limits
 from bayes_jmcm.arrays import Floats, Seed
 from bayes_jmcm.compiled.notice import explaining_compilation
 from bayes_jmcm.covariance import as_parametrization
@@ -179,6 +180,9 @@ class JointModel:
 
         if isinstance(self._nu, FlatNu) or not self._prior.is_proper:
             raise ValueError(JointPrior.IMPROPER)
+        limits.check_count("draws", draws, limits.DRAWS)
+        values = int(draws) * len(self.design.response)
+        limits.check(values, limits.DRAWN_VALUES, "Too many drawn responses", "Lower draws.")
         return pm.sample_prior_predictive(draws, model=self.pymc_model, random_seed=random_seed)
 
     @property

@@ -11,6 +11,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
+from bayes_jmcm import limits
 from bayes_jmcm.arrays import Seed
 from bayes_jmcm.errors import ConvergenceWarning, DataWarning, warn
 
@@ -43,6 +44,8 @@ def run_tasks[Value](
         joblib.delayed(_run_batch)(function, {i: tasks[i] for i in batch.tolist()})
         for batch in batches
     )
+    # Each worker is a process, and one with no batch would only take memory.
+    n_jobs = n_jobs and min(n_jobs, len(batches))
     outcomes: Outcomes[Value] = Outcomes({}, {})
     with tqdm(
         total=len(tasks), desc=label, disable=None if progressbar else True, leave=False
@@ -63,8 +66,7 @@ def run_tasks[Value](
 
 def spawn_seeds(random_seed: Seed, count: int) -> list[int]:
     """An independent seed for each task, so that no result depends on who ran what."""
-    if not isinstance(count, int | np.integer) or count < 1:
-        raise ValueError(f"The number of replicates must be a whole number, 1 or more: {count!r}")
+    limits.check_count("The number of replicates", count, limits.REPLICATES)
     return np.random.default_rng(random_seed).integers(2**63, size=count).tolist()
 
 

@@ -152,7 +152,8 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--times", nargs="+", type=float, metavar="T", help="one for each wide column"
     )
-    group.add_argument("--sheet", help="the worksheet, or the object in an R file")
+    group.add_argument("--sheet", help="the worksheet, or the table in an R or SAS transport file")
+    group.add_argument("--skip", type=int, metavar="N", help="lines above the table")
     group.add_argument(
         "--header", action=argparse.BooleanOptionalAction, help="whether the file names its columns"
     )
@@ -172,7 +173,25 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         "--na-values", nargs="+", default=[], metavar="CODE", help="more codes for missing"
     )
     group.add_argument(
-        "--no-labels", action="store_false", dest="labels", help="keep Stata's and SPSS's codes"
+        "--no-labels",
+        action="store_false",
+        dest="labels",
+        help="keep codes in place of value labels",
+    )
+    group.add_argument(
+        "--keep-codes",
+        nargs="+",
+        default=[],
+        metavar="COLUMN",
+        help="keep these columns' stored numbers",
+    )
+    group.add_argument(
+        "--dates",
+        nargs="+",
+        type=_column_and_format,
+        default=[],
+        metavar="COLUMN=FORMAT",
+        help="as in day=%%Y%%m%%d",
     )
 
 
@@ -189,6 +208,13 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--json", action="store_true", help="print one JSON object")
     group.add_argument("--save", type=Path, metavar="FILE", help="save the result, as netCDF")
     group.add_argument("--report", type=Path, metavar="FILE.html", help="write an HTML report")
+
+
+def _column_and_format(text: str) -> tuple[str, str]:
+    column, _, form = text.rpartition("=")
+    if not column or not form:
+        raise argparse.ArgumentTypeError(f"{text!r} must be a column, = and a format")
+    return column, form
 
 
 def _number_or(word: str) -> Any:

@@ -19,6 +19,7 @@ from bayes_jmcm.errors import DataError, listing
 _READING_OPTIONS = (
     "sheet",
     "header",
+    "skip",
     "names",
     "separator",
     "decimal",
@@ -26,15 +27,15 @@ _READING_OPTIONS = (
     "encoding",
     "na_values",
     "labels",
+    "keep_codes",
 )
 
 
 def read(source: str, arguments: Namespace, **purpose: Any) -> pd.DataFrame:
     """A file, or else the example of that name."""
     if Path(source).is_file():
-        return read_table(
-            source, **{name: getattr(arguments, name) for name in _READING_OPTIONS}, **purpose
-        )
+        options = {name: getattr(arguments, name) for name in _READING_OPTIONS}
+        return read_table(source, dates=dict(arguments.dates), **options, **purpose)
     if source not in datasets.NAMES:
         raise DataError(
             f"There is no file {source!r}, and the examples are {listing(datasets.NAMES, 12)}."

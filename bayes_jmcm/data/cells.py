@@ -3,11 +3,16 @@
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 import pandas as pd
+import pyarrow
+from pyarrow import compute
 
-from bayes_jmcm.data.dates import parse_dates
+from bayes_jmcm.arrays import Bools
+from bayes_jmcm.data.dates import parse_dates, parse_durations
+from bayes_jmcm.data.frames import is_among
 from bayes_jmcm.data.remarks import Remarks
 from bayes_jmcm.errors import DataError, listing
 
@@ -27,6 +32,8 @@ def _number_pattern(point: str, thousands: str) -> str:
 
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _ANY_NUMBER = re.compile("|".join(_NUMBER.values()))
+_PLAIN_NUMBER = r"^(|NA|-?(0|[1-9][0-9]{0,14})(\.[0-9]+)?)$"
+_PLAINLY_WITH_POINT = r"^-?(0|[0-9]{4,})\.|\.([0-9]{1,2}|[0-9]{4,})$"
 _ANY_MISSING = re.compile(_MISSING_NUMBER)
 
 
@@ -47,31 +54,59 @@ class Conventions:
     na_values: Collection[str | float]
     ids: Collection[str]
     needed: Collection[str] | None
+    left_as_text: Collection[str]
+    # In a text file, 08:00:00 may as well name a session.
+    reads_durations: bool
 
 
 def convert_cells(frame: pd.DataFrame, conventions: Conventions, remarks: Remarks) -> pd.DataFrame:
     """Work on each column's distinct values, which are usually few."""
     factored = [pd.factorize(column) for _, column in frame.items()]
     distinct = [pd.Series(values, dtype="str") for _, values in factored]
-    fits = [
-        pd.DataFrame({mark: text.str.fullmatch(pattern) for mark, pattern in _NUMBER.items()})
-        for text in distinct
-    ]
-    marks_in_file = {mark for fit in fits for mark in _evident_marks(fit)}
+    is_plain = [_matches(text, _PLAIN_NUMBER).all() for text in distinct]
+    fits = {i: _fits(text) for i, text in enumerate(distinct) if not is_plain[i]}
+    marks_in_file = {mark for fit in fits.values() for mark in _evident_marks(fit)}
+    if any(_matches(text, _PLAINLY_WITH_POINT).any() for text in compress(distinct, is_plain)):
+        marks_in_file.add(".")
+    point_is_in_doubt = conventions.decimal == "," or "," in marks_in_file
     columns = {}
-    for i, name in enumerate(frame.columns):
-        try:
-            values = _convert(name, distinct[i], fits[i], marks_in_file, conventions, remarks)
-        except DataError:
-            if conventions.needed is None or _among(name, conventions.needed):
-                raise
-            values = distinct[i]
+    for i, (name, text) in enumerate(zip(frame.columns, distinct, strict=True)):
+        if is_among(name, conventions.left_as_text):
+            values = text
+        elif (
+            is_plain[i]
+            and not is_among(name, conventions.ids)
+            and not (point_is_in_doubt and _matches(text, r"\.").any())
+        ):
+            values = _plain_numbers(text)
+        else:
+            fit = fits[i] if i in fits else _fits(text)
+            try:
+                values = _convert(name, text, fit, marks_in_file, conventions, remarks)
+            except DataError:
+                if conventions.needed is None or is_among(name, conventions.needed):
+                    raise
+                values = text
         columns[i] = values.array.take(factored[i][0])
     return pd.DataFrame(columns, frame.index).set_axis(frame.columns, axis=1)
 
 
-def _among(name: str, names: Collection[str]) -> bool:
-    return name.casefold() in {other.strip().casefold() for other in names}
+def _matches(text: pd.Series, pattern: str) -> Bools:
+    """Straight through Arrow, since pandas' overhead tells over thousands of columns."""
+    return np.asarray(compute.match_substring_regex(pyarrow.array(text), pattern), bool)
+
+
+def _plain_numbers(text: pd.Series) -> pd.Series:
+    cells = pyarrow.array(text)
+    if not _matches(text, r"^$|NA|\.").any() and len(text):
+        return pd.Series(cells.cast("int64").to_numpy())
+    is_missing = pyarrow.array(_matches(text, "^$|NA"))
+    return pd.Series(np.asarray(compute.if_else(is_missing, None, cells).cast("float64")))
+
+
+def _fits(text: pd.Series) -> pd.DataFrame:
+    """Whether each cell is a number, with each decimal mark."""
+    return pd.DataFrame({mark: text.str.fullmatch(pattern) for mark, pattern in _NUMBER.items()})
 
 
 def _evident_marks(fit: pd.DataFrame) -> set[str]:
@@ -92,7 +127,7 @@ def _convert(
     is_number = fit.any(axis=1)
     declared = text.isin([str(code) for code in conventions.na_values]) & ~is_number
     missing = text.str.fullmatch(_MISSING_NUMBER) | declared
-    present, is_id = text[~missing], _among(name, conventions.ids)
+    present, is_id = text[~missing], is_among(name, conventions.ids)
     if is_number.sum() > len(present) / 2:
         values = _numbers(
             name, text.mask(missing), fit, marks_in_file, conventions.decimal, is_id, remarks
@@ -104,6 +139,8 @@ def _convert(
         and (dates := parse_dates(name, present, conventions.dayfirst, remarks)) is not None
     ):
         values = dates.reindex(text.index)
+    elif conventions.reads_durations and (durations := parse_durations(present)) is not None:
+        values = durations.reindex(text.index)
     else:
         missing = text.str.fullmatch(_MISSING) | declared
         values = text.mask(missing) if not missing.all() else pd.Series(np.nan, text.index)

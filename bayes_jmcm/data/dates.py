@@ -1,4 +1,6 @@
-"""Columns of dates, in the usual spellings."""
+"""Columns of dates and of durations, in the usual spellings."""
+
+import re
 
 import pandas as pd
 
@@ -11,16 +13,32 @@ _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[A-Za-z]*\.?"
 _YEAR_FIRST = r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}"
 _NAMED_MONTH = rf"\d{{1,2}}[- ./]*{_MONTH}[- /,]*(?:\d\d){{1,2}}|{_MONTH} \d{{1,2}},? \d{{4}}"
 _YEAR_LAST = r"\d{1,2}[-/.]\d{1,2}[-/.]\d{4}|\d{1,2}/\d{1,2}/\d\d|\d\d\.\d\d\.\d\d"
+_DAY = rf"(?:{_YEAR_FIRST}|{_NAMED_MONTH}|{_YEAR_LAST})"
+DATE = re.compile(rf"{_DAY}{_CLOCK}")
+# With two parts only, 1:30 could be hours, minutes or a ratio.
+DURATION = re.compile(r"(-)?(?:(\d+) days?,? \+?)?(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)")
+_PLAIN_CLOCK = r"[ T:,]+((?:[01]?\d|2[0-3]):[0-5]\d(?::[0-5]\d(?:\.\d+)?)?)(?:\s*(?i:([ap])m))?"
+
+
+def parse_durations(text: pd.Series) -> pd.Series | None:
+    """The durations, or None unless every cell is one."""
+    if len(text) == 0 or not text.str.fullmatch(DURATION.pattern).all():
+        return None
+    parts = text.str.extract(DURATION.pattern)
+    days, hours, minutes, seconds = (parts[i].astype(float) for i in range(1, 5))
+    clock, sign = 3600 * hours + 60 * minutes + seconds, 1 - 2 * parts[0].notna()
+    # Python and pandas write a negative duration as whole days back and then hours forward.
+    total = (sign * 86_400 * days + clock).fillna(sign * clock)
+    if total.abs().max() > 1e12:
+        return None
+    return (1e6 * total).round().astype("int64").astype("timedelta64[us]")
 
 
 def parse_dates(
     name: str, text: pd.Series, dayfirst: bool | None, remarks: Remarks
 ) -> pd.Series | None:
     """The dates, or None unless every cell is one. Times with an offset become UTC."""
-    if (
-        len(text) == 0
-        or not text.str.fullmatch(rf"(?:{_YEAR_FIRST}|{_NAMED_MONTH}|{_YEAR_LAST}){_CLOCK}").all()
-    ):
+    if len(text) == 0 or not text.str.fullmatch(DATE.pattern).all():
         return None
     year_last = text.str.fullmatch(rf"(?:{_YEAR_LAST}){_CLOCK}")
     if year_last.any():
@@ -34,13 +52,9 @@ def parse_dates(
         text = reordered.where(year_last, text)
     # SAS joins a time to its date with a colon.
     text = text.str.replace(r"^(\d+[A-Za-z]{3}\d+):", r"\1 ", regex=True)
-    # One time of day under changing offsets marks local dates, which are whole days apart.
-    local = text.str.replace(rf"(:\d\d(?:[.,]\d+)?)\s*{_OFFSET}$", r"\1", regex=True)
-    if local.str.extract(r"(\d+:\d\d.*)$")[0].nunique(dropna=False) == 1 and (
-        text.str.extract(rf":\d\d\s*({_OFFSET})$")[0].nunique() > 1
-    ):
-        text = local
-    dates = pd.to_datetime(text, format="mixed", utc=True, errors="coerce").dt.tz_convert(None)
+    if text.str.contains(rf":\d\d(?:[.,]\d+)?\s*(?i:[ap]m)?\s*{_OFFSET}$").any():
+        text = _without_changing_offsets(text)
+    dates = _moments(text)
     if dates.isna().any():
         raise DataError(
             f"{name!r} holds dates, but {text[dates.isna()].iloc[0]!r} is not a valid one."
@@ -48,9 +62,37 @@ def parse_dates(
     return dates
 
 
+def _without_changing_offsets(text: pd.Series) -> pd.Series:
+    """One time of day under changing offsets marks local dates, which are whole days apart."""
+    local = text.str.replace(rf"(:\d\d(?:[.,]\d+)?)\s*{_OFFSET}$", r"\1", regex=True)
+    has_one_time = local.str.extract(r"(\d+:\d\d.*)$")[0].nunique(dropna=False) == 1
+    offsets = text.str.extract(rf":\d\d\s*({_OFFSET})$")[0].nunique()
+    return local if has_one_time and offsets > 1 else text
+
+
+def _moments(text: pd.Series) -> pd.Series:
+    """Reading a date in any spelling is slow, so each day is read once and its clock is added."""
+    has_clock = text.str.fullmatch(rf"{_DAY}{_PLAIN_CLOCK}")
+    days = text.mask(has_clock, text.str.replace(rf"^({_DAY}){_PLAIN_CLOCK}$", r"\1", regex=True))
+    codes, distinct = pd.factorize(days)
+    found = pd.to_datetime(distinct, format="mixed", utc=True, errors="coerce").tz_convert(None)
+    moments = pd.Series(found.take(codes), text.index)
+    if not has_clock.any():
+        return moments
+    clock, half = (
+        text[has_clock].str.replace(rf"^{_DAY}{_PLAIN_CLOCK}$", group, regex=True).str.lower()
+        for group in (r"\1", r"\2")
+    )
+    times = pd.to_timedelta(clock.mask(clock.str.len() < 6, clock + ":00"))
+    noon = pd.Timedelta(hours=12)
+    times = times.mask(half == "p", times % noon + noon).mask(half == "a", times % noon)
+    return moments + times.reindex(text.index, fill_value=pd.Timedelta(0))
+
+
 def _is_day_first(name: str, text: pd.Series, dayfirst: bool | None) -> bool:
     first, second = (
-        numbers.astype(int) for _, numbers in text.str.extract(r"^(\d+)\D(\d+)").items()
+        text.str.replace(r"^(\d+)\D(\d+).*", group, regex=True).astype(int)
+        for group in (r"\1", r"\2")
     )
     possible = {order for order, month in ((True, second), (False, first)) if month.max() <= 12}
     possible &= {True, False} if dayfirst is None else {dayfirst}

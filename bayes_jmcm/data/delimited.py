@@ -6,8 +6,9 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from itertools import batched, islice
+from itertools import batched, chain, islice
 from pathlib import Path
+from statistics import median_low
 from typing import Any
 
 import pandas as pd
@@ -30,7 +31,9 @@ _SAMPLE_LINES = 500
 _BATCH = 4_000
 
 
-def read_grid(path: Path, separator: str | None, encoding: str | None, remarks: Remarks) -> Grid:
+def read_grid(
+    path: Path, separator: str | None, encoding: str | None, skip: int, remarks: Remarks
+) -> Grid:
     raw = path.read_bytes()
     limits.check(
         max(raw.count(b"\n"), raw.count(b"\r")),
@@ -41,15 +44,16 @@ def read_grid(path: Path, separator: str | None, encoding: str | None, remarks: 
     raw = _as_utf8(raw, encoding, path.name, remarks)
 
     def lines() -> Iterator[str]:
-        return io.TextIOWrapper(io.BytesIO(raw), "utf-8", newline=None)
+        whole = io.TextIOWrapper(io.BytesIO(raw), "utf-8", newline=None)
+        return chain(("\n" for _ in islice(whole, skip)), whole)
 
-    sample = list(islice(lines(), _SAMPLE_LINES))
+    sample = list(islice(lines(), skip, skip + _SAMPLE_LINES))
     declared = re.fullmatch(r'"?sep=(.)"?\s*', sample[0]) if sample else None
     separator = {"\\t": "\t", "tab": "\t", "space": " "}.get(separator or "", separator)
     separator = separator or (declared[1] if declared else _detect_separator(sample))
     if len(separator) != 1 or separator in '"\r\n':
         raise DataError(f"The separator must be one character: {separator!r}")
-    widest, blocks = 0, []
+    widest, filled, blocks = 0, 0, []
     line_numbers: list[int] = []
     lengths: list[int] = []
     reader = _reader(lines(), separator)
@@ -59,12 +63,14 @@ def read_grid(path: Path, separator: str | None, encoding: str | None, remarks: 
             lengths += map(len, rows)
             line_numbers += numbers
             widest = max(widest, *lengths[-len(rows) :])
-            limits.check(
-                widest * len(lengths),
-                limits.FILE_CELLS,
-                f"Too many cells in {path.name}",
-                "Save only the columns that you need.",
-            )
+            filled += sum(lengths[-len(rows) :])
+            if limits.is_nearly_empty(len(lengths), widest, filled):
+                raise DataError(
+                    f"Line {line_numbers[lengths.index(widest)]} of {path.name} has {widest:,} "
+                    f"values, but most lines have {median_low(lengths):,}, so it is no table. "
+                    "Remove that line, or give the separator (--separator)."
+                )
+            limits.check_table(path.name, len(lengths), widest)
             padded = [row + [""] * (widest - len(row)) for row in rows]
             blocks.append(pd.DataFrame(padded, dtype="str"))
     except csv.Error as error:

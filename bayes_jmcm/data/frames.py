@@ -1,5 +1,6 @@
 """Tables in memory, and their columns by name."""
 
+from collections.abc import Collection
 from typing import Any
 
 import pandas as pd
@@ -24,6 +25,8 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 def find_column(frame: pd.DataFrame, name: str) -> pd.Series:
     """The column of that name, or else the only one that differs in case or outer spaces."""
+    if frame.columns.nlevels == 1 and frame.columns.is_unique and name in frame.columns:
+        return frame[name]
     labels = [str(label) for label in frame.columns]
     loose = name.strip().casefold()
     found = [i for i, label in enumerate(labels) if label == name] or [
@@ -39,6 +42,10 @@ def find_column(frame: pd.DataFrame, name: str) -> pd.Series:
     if name in frame.index.names:
         return pd.Series(frame.index.get_level_values(name), index=frame.index)
     raise FormulaError(f"The data have no column {name!r}. {suggestion(name, labels)}")
+
+
+def is_among(name: str, names: Collection[str]) -> bool:
+    return name.strip().casefold() in {other.strip().casefold() for other in names}
 
 
 def has_column(frame: pd.DataFrame, name: str) -> bool:

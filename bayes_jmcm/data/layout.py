@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayes_jmcm.arrays import Bools
+from bayes_jmcm.arrays import Bools, Ints
 from bayes_jmcm.data.cells import looks_missing, looks_numeric
+from bayes_jmcm.data.dates import DATE, DURATION
 from bayes_jmcm.data.remarks import Remarks
 from bayes_jmcm.errors import DataError, counted, listing
 
@@ -31,14 +32,16 @@ class Grid:
     has_empty_cells: bool = True
 
 
-def find_table(grid: Grid, header: bool | None, remarks: Remarks) -> pd.DataFrame:
+def find_table(grid: Grid, header: bool | None, skip: int | None, remarks: Remarks) -> pd.DataFrame:
     """The body of the table as text, under its column names."""
     cells = grid.cells.fillna("").astype("str").apply(lambda column: column.str.strip())
-    cells = cells[(cells != "").any(axis=1)]
+    cells = cells[(cells != "").any(axis=1) & (cells.index > (skip or 0))]
     if cells.empty:
         raise DataError("The file has no cells with anything in them.")
     lengths = grid.lengths[cells.index]
-    heading, first = _locate_header(cells.iloc[:_SAMPLE_ROWS], header)
+    heading, first = _locate_header(_Sample.of(cells.iloc[:_SAMPLE_ROWS]), header)
+    if skip is not None:
+        heading, first = (None, 0) if heading is None and not header else (0, 1)
     if skipped := first if heading is None else heading:
         remarks.note(f"Skipped {counted(skipped, 'line')} above the table.")
     body = _without_asides(
@@ -61,15 +64,55 @@ def find_table(grid: Grid, header: bool | None, remarks: Remarks) -> pd.DataFram
     return _named(body.iloc[:, : len(names)], names, remarks)
 
 
-def _locate_header(sample: pd.DataFrame, header: bool | None) -> tuple[int | None, int]:
+@dataclass(frozen=True)
+class _Sample:
+    """Some rows, and what each of their cells is like.
+
+    Attributes
+    ----------
+    shapes : int array
+        Equal for labels that differ only in their digits, as ``P07`` and ``P12`` do, and for dates.
+    """
+
+    cells: pd.DataFrame
+    filled: Bools
+    numeric: Bools
+    missing: Bools
+    shapes: Ints
+
+    @classmethod
+    def of(cls, cells: pd.DataFrame) -> "_Sample":
+        codes, distinct = pd.factorize(cells.to_numpy(object).ravel())
+        codes = codes.reshape(cells.shape)
+        filled, numeric, missing = (
+            np.array([test(cell) for cell in distinct], bool)[codes]
+            for test in (bool, looks_numeric, looks_missing)
+        )
+        shapes = pd.factorize(np.array([_shape(cell) for cell in distinct], object))[0]
+        return cls(cells, filled, numeric, missing, shapes[codes])
+
+    @property
+    def is_text(self) -> Bools:
+        return ~self.numeric & ~self.missing
+
+    def like(self, rows: Bools) -> Bools:
+        """Which cells are text of a shape that their column has in another of these rows."""
+        keys = self.shapes * self.shapes.shape[1] + np.arange(self.shapes.shape[1])
+        _, kinds = np.unique(keys, return_inverse=True)
+        counts = np.bincount(kinds[rows].ravel(), minlength=kinds.size)
+        return (counts[kinds] > rows[:, None]) & self.is_text
+
+
+def _shape(cell: str) -> str:
+    return "\0" if DATE.fullmatch(cell) or DURATION.fullmatch(cell) else re.sub(r"\d+", "0", cell)
+
+
+def _locate_header(sample: _Sample, header: bool | None) -> tuple[int | None, int]:
     """The positions of the header, if any, and of the first row of data."""
-    filled = (sample != "").to_numpy(bool)
-    numeric, missing = (sample.map(test).to_numpy(bool) for test in (looks_numeric, looks_missing))
-    is_text = ~numeric & ~missing
-    is_full = filled.sum(axis=1) > np.median(filled[len(sample) // 2 :].sum(axis=1)) / 2
-    tail = is_full & (
-        np.arange(len(sample)) >= min(len(sample) // 2, int(numeric.any(axis=1).argmax()))
-    )
+    filled, numeric, is_text = sample.filled, sample.numeric, sample.is_text
+    count = len(filled)
+    is_full = filled.sum(axis=1) > np.median(filled[count // 2 :].sum(axis=1)) / 2
+    tail = is_full & (np.arange(count) >= min(count // 2, int(numeric.any(axis=1).argmax())))
     columns = numeric[tail].sum(axis=0) > is_text[tail].sum(axis=0)
     is_data = (numeric[:, columns].sum(axis=1) > is_text[:, columns].sum(axis=1)) & (
         filled.sum(axis=1) > 1
@@ -77,25 +120,29 @@ def _locate_header(sample: pd.DataFrame, header: bool | None) -> tuple[int | Non
     if not is_data.any():
         top = int(np.argmax(is_full))
         return (None, top) if header is False else (top, top + 1)
-    # A slip among a row's numbers must not make it the header, so its labels count too.
-    recurs = sample.apply(lambda column: column.isin(column[is_data])).to_numpy(bool) & is_text
-    is_data |= is_full & (2 * recurs.sum(axis=1) >= filled.sum(axis=1))
+    # A slip among a row's numbers must not make it the header, so its labels and dates count too.
+    familiar = sample.like(is_data).sum(axis=1)
+    fitting = familiar + numeric[:, columns].sum(axis=1)
+    is_data |= is_full & (familiar > 0) & (2 * fitting >= filled.sum(axis=1))
     first = int(np.argmax(is_data))
     # Prose spills past the table's last column, or stops short of it. A header fits.
     used = filled[is_data].any(axis=0)
-    misfit = np.sum(filled[:first] != used, axis=1) + np.sum(
-        missing[:first] & filled[:first], axis=1
-    )
-    candidates = np.flatnonzero(is_full[:first] & (misfit < max(used.sum() / 2, 2)))
+    misfit = np.sum((filled != used) | (sample.missing & filled), axis=1)[:first]
     if header is False:
+        while first and (misfit[first - 1] == 0 or familiar[first - 1]):
+            first -= 1
         return None, first
+    candidates = np.flatnonzero(is_full[:first] & (misfit < max(used.sum() / 2, 2)))
     if len(candidates):
-        best = int(candidates[misfit[candidates] == misfit[candidates].min()][-1])
+        best = min(
+            candidates.tolist(),
+            key=lambda row: (familiar[row] > 0, misfit[row], row if header else -row),
+        )
         return best, best + 1
     if (
         header
-        or is_text[first, columns].any()
-        or _is_row_of_times(sample.iloc[first:], numeric[first:])
+        or (is_text[first, columns].any() and not familiar[first])
+        or _is_row_of_times(sample.cells.iloc[first:], numeric[first:])
     ):
         return first, first + 1
     return None, first
@@ -126,20 +173,21 @@ def _without_asides(
         if heading is not None
         else np.zeros(len(body), bool)
     )
-    has_number = [any(map(looks_numeric, row)) for row in body.tail(_SAMPLE_ROWS).to_numpy()]
     is_footnote = np.zeros(len(body), bool)
-    if any(has_number):
-        is_footnote[len(body) - has_number[::-1].index(True) :] = True
-        # A last subject with nothing but labels and missing codes is still data.
-        sparse = (body[is_footnote] != "").sum(axis=1) == 1
-        is_footnote[is_footnote] = sparse | ~body[is_footnote].iloc[:, 1:].map(
-            lambda cell: cell != "" and looks_missing(cell)
-        ).any(axis=1)
+    if len(body):
+        tail = _Sample.of(body.tail(_SAMPLE_ROWS))
+        has_number, filled = tail.numeric.any(axis=1), tail.filled.sum(axis=1)
+        # A last row with nothing but labels, dates and missing codes is still data.
+        is_data = has_number | (2 * tail.like(has_number).sum(axis=1) >= filled)
+        is_data |= (tail.missing & tail.filled)[:, 1:].any(axis=1) & (filled > 1)
+        if has_number.any():
+            is_footnote[len(body) - int(np.argmax(is_data[::-1])) :] = True
     aside = is_comment | is_repeat | is_footnote
     if aside.any():
+        opening = next(filter(None, body[aside].iloc[0]))
         remarks.caution(
             f"Skipped {counted(int(aside.sum()), 'line')} of notes or repeated headers: "
-            f"{listing(body.index[aside])}, starting {body[aside].iloc[0, 0][:40]!r}."
+            f"{listing(body.index[aside])}, starting {opening[:40]!r}."
         )
     return body[~aside]
 

@@ -1,18 +1,32 @@
 """`read_table`: one way in for every kind of file."""
 
-from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
 import pandas as pd
 
 from bayes_jmcm import limits
-from bayes_jmcm.data import binary, delimited
+from bayes_jmcm.data import delimited
 from bayes_jmcm.data.cells import Conventions, convert_cells
+from bayes_jmcm.data.compact_dates import compact_dates_caution, dates_by_format
+from bayes_jmcm.data.formats import excel, kinds, parquet, r_frames, readstat, stata
+from bayes_jmcm.data.formats.source import Source
+from bayes_jmcm.data.formats.stored import Showing, assemble
+from bayes_jmcm.data.frames import is_among
 from bayes_jmcm.data.layout import find_table
+from bayes_jmcm.data.missing import point_out_codes, without_codes
 from bayes_jmcm.data.remarks import Remarks
-from bayes_jmcm.errors import DataError, check_choice, counted, listing
+from bayes_jmcm.errors import DataError, check_choice, counted, suggestion
+
+# The kinds of file whose columns come with types, and so need no interpreting.
+_TYPED_READERS = {
+    kinds.PARQUET: parquet.read,
+    kinds.R: r_frames.read,
+    kinds.STATA: stata.read,
+    **dict.fromkeys(readstat.KINDS, readstat.read),
+}
 
 
 def read_table(
@@ -20,6 +34,7 @@ def read_table(
     *,
     sheet: str | int | None = None,
     header: bool | None = None,
+    skip: int | None = None,
     names: Sequence[str] | None = None,
     separator: str | None = None,
     decimal: str | None = None,
@@ -27,6 +42,8 @@ def read_table(
     encoding: str | None = None,
     na_values: Collection[str | float] = (),
     labels: bool = True,
+    keep_codes: Collection[str] = (),
+    dates: Mapping[str, str] | None = None,
     ids: Collection[str] = (),
     needed: Collection[str] | None = None,
 ) -> pd.DataFrame:
@@ -39,9 +56,11 @@ def read_table(
     Parameters
     ----------
     sheet : str or int, optional
-        The worksheet, or the object in an R file, by name or by position from 0.
+        The worksheet, or the table in an R or SAS transport file, by name or by position from 0.
     header : bool, optional
         Whether there is a row of column names. With none, the columns are ``V1``, ``V2``, ...
+    skip : int, optional
+        The number of lines above the table, whose next line is its header or its first row.
     names : list of str, optional
         Column names, in place of the file's.
     separator : str, optional
@@ -53,7 +72,11 @@ def read_table(
     na_values : list
         Further codes for a missing value, such as -9.
     labels : bool
-        Whether Stata's and SPSS's value labels replace their codes.
+        Whether value labels replace their codes, in files from Stata, SPSS and R's haven.
+    keep_codes : list of str
+        Columns that keep the numbers which the file stores, in place of labels, dates or times.
+    dates : dict, optional
+        A `strptime` format for each column of dates that is not recognised: ``{"day": "%Y%m%d"}``.
     ids : list of str
         Columns that identify subjects, so that ``1.1`` and ``1.10`` stay distinct.
     needed : list of str, optional
@@ -62,7 +85,12 @@ def read_table(
     path, remarks = Path(path).expanduser(), Remarks()
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
+    if skip is not None:
+        limits.check_count("skip", skip, limits.ROWS, least=0)
     na_values = [na_values] if isinstance(na_values, str | int | float) else list(na_values)
+    keep_codes = [keep_codes] if isinstance(keep_codes, str) else list(keep_codes)
+    if not isinstance(dates := dates or {}, Mapping):
+        raise ValueError('dates must give each column its format, as in {"day": "%Y%m%d"}.')
     try:
         limits.check(
             path.stat().st_size,
@@ -70,55 +98,51 @@ def read_table(
             f"Too many bytes in {path.name}",
             "Save only the columns that you need.",
         )
-        with path.open("rb") as file:
-            kind = binary.kind_of(file.read(8), path.suffix)
-        if kind in binary.TYPED:
-            frame = binary.read_typed(path, kind, sheet, labels, encoding, remarks)
+        kind = kinds.kind_of(path)
+        source = Source(path, kind or "text", sheet, encoding, remarks)
+        if kind in _TYPED_READERS:
+            columns, index = _TYPED_READERS[kind](source)
+            source.report_guesses()
+            titles = _titles([column.name for column in columns], names, path)
+            columns = [
+                replace(column, name=title) for column, title in zip(columns, titles, strict=True)
+            ]
+            frame = assemble(columns, index, Showing(labels, keep_codes, na_values), remarks)
         else:
             grid = (
-                binary.read_sheet(path, sheet, remarks)
+                excel.read_grid(source)
                 if kind
-                else delimited.read_grid(path, separator, encoding, remarks)
+                else delimited.read_grid(path, separator, encoding, skip or 0, remarks)
             )
-            frame = find_table(grid, header, remarks)
+            frame = find_table(grid, header, skip, remarks)
+            conventions = Conventions(
+                decimal, dayfirst, na_values, ids, needed, list(dates), kind == kinds.EXCEL
+            )
+            frame = frame.set_axis(_titles(list(frame.columns), names, path), axis=1)
+            frame = convert_cells(frame, conventions, remarks)
     except OSError as error:
         raise DataError(f"Can't read {path}: {error.strerror or error}.") from None
-    if names is not None:
-        if len(names) != frame.shape[1]:
-            raise DataError(
-                f"{path.name} has {counted(frame.shape[1], 'column')}, but there are "
-                f"{len(names)} names."
-            )
-        frame = frame.set_axis(list(names), axis=1)
-    if kind not in binary.TYPED:
-        frame = convert_cells(
-            frame, Conventions(decimal, dayfirst, na_values, ids, needed), remarks
-        )
-    frame = _with_missing_codes(frame, na_values, remarks)
+    for name in (*keep_codes, *dates):
+        if not is_among(name, frame.columns):
+            raise DataError(f"{path.name} has no column {name!r}. {suggestion(name, list(frame))}")
+    frame = without_codes(frame, na_values, remarks)
+    point_out_codes(frame, remarks)
+    for i, (name, column) in enumerate(frame.items()):
+        if formats := [dates[given] for given in dates if is_among(given, [str(name)])]:
+            frame.isetitem(i, dates_by_format(column, formats[0]).array)
+        elif (
+            not is_among(str(name), [*ids, *keep_codes])
+            and (needed is None or is_among(str(name), needed))
+            and (caution := compact_dates_caution(str(name), column, is_time=False))
+        ):
+            remarks.caution(caution)
     frame.attrs = {"notes": remarks.notes}
     return frame
 
 
-def _with_missing_codes(
-    frame: pd.DataFrame, na_values: list[str | float], remarks: Remarks
-) -> pd.DataFrame:
-    text = pd.Series(na_values, dtype="str")
-    codes = [*text, *pd.to_numeric(text, errors="coerce").dropna()]
-    recoded, suspects = {}, defaultdict(list)
-    for i, (name, column) in enumerate(frame.items()):
-        if codes and (coded := column.isin(codes)).any():
-            recoded[name] = coded.sum()
-            frame.isetitem(i, column := column.mask(coded))
-        if pd.api.types.is_numeric_dtype(column):
-            negatives = column[column < 0].unique()
-            if len(negatives) == 1 and negatives[0] in (-9, -99, -999, -9999):
-                suspects[int(negatives[0])].append(repr(name))
-    if recoded:
-        counts = listing((f"{name} in {count:,}" for name, count in recoded.items()), most=10)
-        remarks.note(f"Values that match a missing-value code were set to missing ({counts}).")
-    for code, names in suspects.items():
-        remarks.caution(
-            f"The only negative value in {listing(names)} is {code}. If that means missing, say "
-            f"so with na_values (--na-values {code})."
+def _titles(own: list[str], given: Sequence[str] | None, path: Path) -> list[str]:
+    if given is not None and len(given) != len(own):
+        raise DataError(
+            f"{path.name} has {counted(len(own), 'column')}, but there are {len(given)} names."
         )
-    return frame
+    return own if given is None else list(given)

@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,8 @@ from formulaic.parser.types import Factor, Term
 
 from bayes_jmcm import limits
 from bayes_jmcm.arrays import Floats
-from bayes_jmcm.design.columns import Column, unseen_levels
+from bayes_jmcm.design.columns import Column, refuse_dates_as_text, unseen_levels
+from bayes_jmcm.design.edition import Edition
 from bayes_jmcm.design.evaluation import Evaluator, Scope
 from bayes_jmcm.design.expression import FACTOR_FUNCTIONS, Expression, names_in
 from bayes_jmcm.design.formula import Terms, factors_of
@@ -162,6 +164,8 @@ class Coder:
                 f"{name} in the {self.part} part has the one level "
                 f"{level_name(factor.categories[0])!r}, so its effect can't be estimated."
             )
+        if not factor.ordered and scope.table.edition > Edition.FIRST:
+            refuse_dates_as_text(factor, name, scope.where)
         is_text = np.isnan(spelled_numbers(factor.categories))
         if not factor.ordered and is_text.any() and is_text.mean() <= 0.5:
             raise DataError(
@@ -173,11 +177,7 @@ class Coder:
         return factor.categories
 
     def _refuse_huge(self, values: list[Column], rows: int) -> None:
-        widths = [
-            len(value.categories) if isinstance(value, pd.Categorical) else value[:1].size
-            for value in values
-        ]
-        columns = sum(math.prod(widths[i] for i in product) for product in self.terms.products)
+        columns = _count_columns(self.terms, values)
         advice = "Is a column with many distinct values used as a factor?"
         limits.check(
             columns, limits.DESIGN_COLUMNS, f"Too many columns in the {self.part} part", advice
@@ -192,6 +192,30 @@ class Coder:
         levels = self._levels[i]
         label = int(coded[3]) + 1 if levels is None else level_name(levels[int(coded[3])])
         return f"{text}[{coded[2] or ''}{label}]"
+
+
+def _count_columns(terms: Terms, values: list[Column]) -> int:
+    """How many columns the terms will have, less the intercept, without building them."""
+    factors = {i for i, value in enumerate(values) if isinstance(value, pd.Categorical)}
+    widths = [
+        len(value.categories) - 1 if isinstance(value, pd.Categorical) else value[:1].size
+        for value in values
+    ]
+    # A term spans its numbers times the contrasts of each subset of its factors.
+    spanned: set[frozenset[int]] = set()
+    for product in map(frozenset, terms.products):
+        alone = math.prod(widths[i] + (i in factors) for i in product)
+        if alone > limits.DESIGN_COLUMNS + 1:
+            return alone
+        own = product & factors
+        spanned.update(
+            product.difference(left_out)
+            for size in range(len(own) + 1)
+            for left_out in combinations(own, size)
+        )
+    if terms.intercept:
+        spanned.discard(frozenset())
+    return sum(math.prod(widths[i] for i in piece) for piece in spanned)
 
 
 def _as_written(factor: Expression) -> str:

@@ -1,13 +1,15 @@
 """The columns that a formula uses, as numbers or factors, in the coding that the fit gave them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
 from bayes_jmcm.arrays import Bools, Floats, Ints
+from bayes_jmcm.data.dates import DATE, parse_durations
 from bayes_jmcm.data.frames import find_column
 from bayes_jmcm.design.dates import DAY, Dates, as_moments
 from bayes_jmcm.design.edition import Edition
@@ -39,13 +41,19 @@ class Table:
 
     @classmethod
     def learn(
-        cls, frame: pd.DataFrame, names: Iterable[str], edition: Edition, notes: list[str]
+        cls,
+        frame: pd.DataFrame,
+        names: Iterable[str],
+        times: Collection[str],
+        edition: Edition,
+        notes: list[str],
     ) -> "Table":
         """Take the named columns of the data to fit, and fix the coding of each."""
         columns: dict[str, Column] = {}
         codings: dict[str, Coding] = {}
         for name in dict.fromkeys(names):
             series = plain_dtype(find_column(frame, name))
+            series = _spelled_durations(series) if name in times else series
             if types.is_datetime64_any_dtype(series):
                 codings[name] = dates = Dates.learn(series, edition)
                 columns[name] = dates.days(series)
@@ -145,6 +153,38 @@ def with_plain_levels(series: pd.Series) -> pd.Series:
     return series
 
 
+def refuse_dates_as_text(factor: pd.Categorical, name: str, where: Callable[[Bools], str]) -> None:
+    """A column of dates stays text if one cell is no date. Name that cell, and not the others."""
+    if (stray := _strays_among_dates(factor)) is not None and stray.any():
+        raise DataError(
+            f"{name!r} holds dates, but has the text "
+            f"{listing(map(repr, factor[stray].unique().tolist()), most=3)} in {where(stray)}. "
+            "Correct those values, or set them to missing (na_values, --na-values)."
+        )
+
+
+def _strays_among_dates(factor: pd.Categorical) -> Bools | None:
+    """Which rows are no dates, if most are."""
+    levels = pd.Series(factor.categories.astype("str"))
+    is_date = levels.str.fullmatch(DATE.pattern).to_numpy(bool, copy=True)
+    is_iso = levels.str.fullmatch(_ISO_DATE).to_numpy(bool)
+    is_date[is_iso] = pd.to_datetime(levels[is_iso], format="ISO8601", errors="coerce").notna()
+    present = factor.codes[factor.codes >= 0]
+    if 2 * is_date[present].sum() <= len(present):
+        return None
+    return ~np.append(is_date, True)[factor.codes]
+
+
+def _spelled_durations(series: pd.Series) -> pd.Series:
+    """Text such as 32:00:00 as durations. Only where a number is needed, as it may be a label."""
+    if not isinstance(series.dtype, pd.StringDtype):
+        return series
+    codes, text = pd.factorize(series)
+    if (durations := parse_durations(pd.Series(text, dtype="str"))) is None:
+        return series
+    return pd.Series(durations.array.take(codes, allow_fill=True), series.index)
+
+
 def _as_column(series: pd.Series, name: str) -> Column:
     if types.is_complex_dtype(series):
         raise DataError(f"{name!r} holds complex numbers.")
@@ -166,6 +206,8 @@ def _coded(series: pd.Series, name: str, coding: Coding) -> Column:
         return np.full(len(series), np.nan)
     if isinstance(series.dtype, pd.CategoricalDtype):
         series = plain_dtype(series.astype(object))
+    if coding == Numbers(True):
+        series = _spelled_durations(series)
     if types.is_datetime64_any_dtype(series):
         if not isinstance(coding, Dates):
             raise DataError(f"{name!r} holds dates, but did not in the fitted data.")
@@ -183,6 +225,7 @@ def _coded(series: pd.Series, name: str, coding: Coding) -> Column:
     column = _as_column(series, name)
     numbers = as_numbers(column)
     if (is_text := np.isnan(numbers) & ~pd.isna(column)).any():
+        refuse_dates_as_text(pd.Categorical(column), name, partial(name_rows, series.index))
         raise DataError(
             f"{name!r} held {'dates' if isinstance(coding, Dates) else 'numbers'} in the fitted "
             f"data, but has the text {listing(map(repr, series[is_text].unique()), most=3)} in "

@@ -8,7 +8,8 @@ class Edition(IntEnum):
 
     Under `FIRST`, a visit with no row is not integrated out, each column of dates keeps its own
     day 0 in arithmetic, local dates are counted in UTC, ``factor(text)`` is ordered by spelling,
-    ``cut(x, 3)`` has one break, and neither a misspelt level nor a constant visit is refused.
+    ``cut(x, 3)`` has one break, labels that look the same may differ, and neither a misspelt level,
+    text among dates nor a constant visit is refused.
     """
 
     FIRST = 1

@@ -12,7 +12,14 @@ import pandas as pd
 
 from bayes_jmcm import limits
 from bayes_jmcm.arrays import Bools, Floats, Ints
-from bayes_jmcm.design.columns import Column, Table, as_keys, as_numbers, plain_dtype
+from bayes_jmcm.design.columns import (
+    Column,
+    Table,
+    as_keys,
+    as_numbers,
+    plain_dtype,
+    refuse_dates_as_text,
+)
 from bayes_jmcm.design.dates import Dates
 from bayes_jmcm.design.edition import Edition
 from bayes_jmcm.design.expression import Expression, is_bin_count, is_call
@@ -323,6 +330,7 @@ def text_as_numbers(factor: pd.Categorical, name: str, scope: Scope) -> Floats:
     values = as_numbers(factor)
     bad = np.isnan(values)
     if bad.any():
+        refuse_dates_as_text(factor, name, scope.where)
         text = listing(map(repr, factor[bad].unique().tolist()), most=3)
         raise DataError(
             f"{name!r} needs numbers, but has the text {text} in {scope.where(bad)}. Correct "

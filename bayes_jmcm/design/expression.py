@@ -10,6 +10,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from bayes_jmcm import limits
 from bayes_jmcm.errors import FormulaError
 
 FACTOR_FUNCTIONS = ("C", "factor", "as.factor")
@@ -18,7 +19,6 @@ FUNCTIONS = (
     *(*FACTOR_FUNCTIONS, "cut", "c", "poly", "bs", "ns", "s", "earlier", "later"),
 )
 _CONSTANTS = {"True": True, "TRUE": True, "False": False, "FALSE": False}
-_DEEPEST = 100
 
 _TOKEN = re.compile(
     r"""\s*(?:
@@ -87,7 +87,9 @@ class Expression:
         source = " ".join(_python_source(key, token) for key, token in names.items())
         try:
             tree = ast.parse(source, mode="eval").body
-        except (SyntaxError, RecursionError, MemoryError, ValueError):
+        except (RecursionError, MemoryError):
+            raise _too_deep(text) from None
+        except (SyntaxError, ValueError):
             raise FormulaError(f"{text!r} is not a valid expression.") from None
         for node in ast.walk(tree):
             if isinstance(node, ast.Name):
@@ -153,8 +155,8 @@ def _python_source(placeholder: str, token: Token) -> str:
 
 
 def _check(node: ast.AST, text: str, depth: int) -> None:
-    if depth > _DEEPEST:
-        raise FormulaError(f"{text[:40]!r}... is nested more than {_DEEPEST} deep.")
+    if depth > limits.EXPRESSION_DEPTH:
+        raise _too_deep(text)
     unpacks = isinstance(node, ast.keyword) and node.arg is None
     chained = isinstance(node, ast.Compare) and len(node.ops) > 1
     if not isinstance(node, _SYNTAX) or unpacks or chained:
@@ -168,6 +170,13 @@ def _check(node: ast.AST, text: str, depth: int) -> None:
             )
     for child in ast.iter_child_nodes(node):
         _check(child, text, depth + 1)
+
+
+def _too_deep(text: str) -> FormulaError:
+    return FormulaError(
+        f"{text[:40]!r}... is nested or chained more than {limits.EXPRESSION_DEPTH} deep. Compute "
+        "it as a column of the data."
+    )
 
 
 def _names(node: ast.AST, within_steps: bool) -> Iterator[str]:

@@ -5,10 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 
-import formulaic
-from formulaic.errors import FormulaicError
-
 from bayes_jmcm import limits
+from bayes_jmcm.design.algebra import TooManyTerms, expand
 from bayes_jmcm.design.edition import Edition
 from bayes_jmcm.design.expression import Expression, Token, spelling, tokenize
 from bayes_jmcm.errors import FormulaError
@@ -152,14 +150,13 @@ def _parse_terms(tokens: list[Token], part: str) -> Terms:
     factors, algebra = _extract_factors(tokens, part)
     problem = f"The {part} part, {spelling(tokens)[:200]!r},"
     try:
-        if _most_terms(algebra) > 100 * limits.DESIGN_COLUMNS:
-            raise FormulaError(
-                f"{problem} expands to too many terms: the limit is "
-                f"{limits.DESIGN_COLUMNS:,} columns."
-            )
-        terms = list(formulaic.Formula(algebra))
-    except (FormulaicError, SyntaxError, RecursionError, MemoryError, TypeError, StopIteration):
-        raise FormulaError(f"{problem} is not a valid sum of terms.") from None
+        terms = expand(algebra)
+    except TooManyTerms:
+        raise FormulaError(
+            f"{problem} expands to too many terms: the limit is {limits.DESIGN_COLUMNS:,} columns."
+        ) from None
+    if terms is None:
+        raise FormulaError(f"{problem} is not a valid sum of terms.")
     names = [[factor.expr for factor in term.factors] for term in terms if term != "1"]
     if any(not name.startswith("f") for term in names for name in term):
         raise FormulaError(f"{problem} has a bare number in a term. Put arithmetic inside I().")
@@ -205,27 +202,3 @@ def _extract_factors(tokens: list[Token], part: str) -> tuple[list[Expression], 
             )
         position = end
     return list(factors.values()), " ".join(algebra)
-
-
-def _most_terms(algebra: str) -> float:
-    """An upper bound on the work of expanding, found without expanding."""
-
-    def count(node: ast.expr) -> float:
-        if isinstance(node, ast.UnaryOp):
-            return count(node.operand)
-        if not isinstance(node, ast.BinOp):
-            return 1.0
-        left, right = count(node.left), count(node.right)
-        if isinstance(node.op, ast.Pow):
-            power = node.right.value if isinstance(node.right, ast.Constant) else None
-            if not isinstance(power, int) or power < 1:
-                raise SyntaxError
-            return min(left, 1e9) ** power if power <= 20 else float("inf")
-        if isinstance(node.op, ast.Mult):
-            return left + right + left * right
-        return left * right if isinstance(node.op, ast.MatMult) else left + right
-
-    tree = ast.parse(algebra.replace("^", "**").replace(":", "@"), mode="eval").body
-    if any(isinstance(node, ast.Call | ast.Tuple | ast.Starred) for node in ast.walk(tree)):
-        raise SyntaxError
-    return count(tree)

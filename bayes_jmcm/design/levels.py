@@ -5,7 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from bayes_jmcm import limits
 from bayes_jmcm.arrays import Floats, Ints
+from bayes_jmcm.design.twins import appearance
 
 # Wide enough for numbers written with 15 digits, as R and spreadsheets write them.
 _ROUNDING = 1e-13
@@ -49,6 +51,11 @@ def match_levels(values: pd.Index, levels: pd.Index) -> Ints:
         numbers = pd.Series(spelled_numbers(levels)).drop_duplicates(keep=False).dropna()
         by_number = match_numbers(spelled_numbers(values), numbers.to_numpy())
         found = np.where(found < 0, np.append(numbers.index, -1)[by_number], found)
+    elif np.any(found < 0):
+        looks = pd.Series([appearance(level_name(level)) for level in levels], dtype="str")
+        looks = looks.drop_duplicates(keep=False)
+        by_look = pd.Index(looks).get_indexer([appearance(level_name(value)) for value in values])
+        found = np.where(found < 0, np.append(looks.index, -1)[by_look], found)
     return found
 
 
@@ -90,8 +97,8 @@ def bin_values(
     if bins is None and len(distinct) <= max(2 * usual, len(values) / 50):
         return codes, distinct
     if bins is None or isinstance(bins, int | np.integer):
-        if bins is not None and bins < 1:
-            raise ValueError(f"bins must be 1 or more: {bins}")
+        if bins is not None and not 1 <= bins <= limits.ROWS:
+            raise ValueError(f"bins must be 1 or more, and at most {limits.ROWS:,}: {bins}")
         shares = np.linspace(0, 1, (bins or usual) + 1)[1:-1]
         edges = np.r_[-np.inf, np.unique(np.quantile(values, shares, method="lower")), np.inf]
     else:

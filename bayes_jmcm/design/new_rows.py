@@ -9,11 +9,14 @@ import pandas as pd
 
 from bayes_jmcm.arrays import Bools, Floats, Ints
 from bayes_jmcm.data.frames import as_frame, find_column, has_column
+from bayes_jmcm.data.remarks import Remarks
 from bayes_jmcm.design.columns import Table, as_keys, name_rows
+from bayes_jmcm.design.edition import Edition
 from bayes_jmcm.design.evaluation import Evaluator
 from bayes_jmcm.design.grid_weights import group_numbers
 from bayes_jmcm.design.levels import level_name
 from bayes_jmcm.design.study import Study
+from bayes_jmcm.design.twins import review_labels
 from bayes_jmcm.design.visits import Rows, identify_subjects, subject_name, times_of
 from bayes_jmcm.errors import DataError, DataWarning, FormulaError, counted, warn
 
@@ -57,6 +60,8 @@ class NewRows:
                 table = table.followed_by(past)
                 time, response = np.r_[time, times_of(study.time, past)], np.r_[response, seen]
                 labels = pd.concat([labels, past_labels]) if len(new) else past_labels
+                if formula.edition > Edition.FIRST:
+                    labels = review_labels(labels, Remarks())
             subject, ids = identify_subjects(labels, formula.subject)
         if len(time) == 0:
             raise DataError("There are no rows to predict.")

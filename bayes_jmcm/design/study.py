@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_jmcm.arrays import Bools, Floats, Ints
+from bayes_jmcm.data.compact_dates import compact_dates_caution
 from bayes_jmcm.data.frames import as_frame, find_column
+from bayes_jmcm.data.remarks import Remarks
 from bayes_jmcm.data.reshape import wide_hint
 from bayes_jmcm.design.columns import Column, Table, as_numbers
 from bayes_jmcm.design.edition import Edition
@@ -20,6 +22,7 @@ from bayes_jmcm.design.missed import with_missed_visits
 from bayes_jmcm.design.pairs import Pairs
 from bayes_jmcm.design.schedule import IRREGULAR, Schedule, given_times, shared_times
 from bayes_jmcm.design.ties import Ties
+from bayes_jmcm.design.twins import review_labels
 from bayes_jmcm.design.visits import Rows, Visits, identify_subjects
 from bayes_jmcm.errors import (
     DataError,
@@ -75,8 +78,12 @@ class Study:
         if len(frame) == 0:
             raise DataError("The data have no rows, so nothing can be estimated.")
         used, notes = _used_columns(frame, formula)
+        if formula.edition > Edition.FIRST:
+            used = review_labels(used, Remarks(notes))
         for_response = [*formula.response.columns, *formula.covariates]
-        table = Table.learn(used, for_response, formula.edition, notes)
+        on_scale = formula.time.measured_columns
+        table = Table.learn(used, for_response, on_scale, formula.edition, notes)
+        _point_out_compact_dates(table, formula, Remarks(notes))
         subject, ids = identify_subjects(used, formula.subject)
 
         observed = (subject >= 0) & table.complete(for_response)
@@ -216,6 +223,18 @@ def _used_columns(frame: pd.DataFrame, formula: Formula) -> tuple[pd.DataFrame, 
             )
             warn(notes[-1], DataWarning)
     return used, notes
+
+
+def _point_out_compact_dates(table: Table, formula: Formula, remarks: Remarks) -> None:
+    terms = [factor for part in formula.parts.values() for factor in part.factors]
+    measured = [name for term in (formula.time, *terms) for name in term.measured_columns]
+    for name, column in table.columns.items():
+        is_time = name in formula.time.columns
+        # As the time, the numbers that text spells count too.
+        if is_time or (name in measured and not isinstance(column, pd.Categorical)):
+            caution = compact_dates_caution(name, pd.Series(as_numbers(column)), is_time)
+            if caution and caution not in remarks.notes:
+                remarks.caution(caution)
 
 
 def _planned_times(

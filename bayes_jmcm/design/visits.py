@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_jmcm.arrays import Bools, Floats, Ints, offsets
+from bayes_jmcm.data.dates import DATE
 from bayes_jmcm.data.frames import find_column
-from bayes_jmcm.design.columns import Column, Table, name_rows, pick
+from bayes_jmcm.design.columns import Column, Table, name_rows, pick, refuse_dates_as_text
 from bayes_jmcm.design.evaluation import Evaluator, Scope
 from bayes_jmcm.design.formula import Formula
 from bayes_jmcm.design.levels import level_name, rounding_error, spelled_numbers
@@ -201,10 +202,19 @@ def times_of(time: Evaluator, table: Table) -> Floats:
     if value.ordered and not spells_number.all():
         return value.codes + 1.0
     if spells_number.mean() <= 0.5:
+        text = time.expression.text
+        refuse_dates_as_text(value, text, rows.where)
+        examples = listing(map(repr, value.categories), most=3)
+        if DATE.fullmatch(str(value.categories[0])):
+            raise DataError(
+                f"The time, {text!r}, holds dates as text ({examples}). Convert them with "
+                "pandas.to_datetime, or read the file with bj.read_table."
+            )
+        name = time.expression.columns[0]
         raise DataError(
-            f"The time, {time.expression.text!r}, holds labels "
-            f"({listing(map(repr, value.categories), most=3)}), and text has no reliable order. "
+            f"The time, {text!r}, holds labels ({examples}), and text has no reliable order. "
             "Give the visits numbers or dates, make the column an ordered categorical, or list "
-            f"all its levels: C({time.expression.columns[0]}, levels=[...])."
+            f"all its levels: C({name}, levels=[...]). If they are a file's value labels, read its "
+            f"codes with keep_codes=[{name!r}] (--keep-codes {name}) or labels=False (--no-labels)."
         )
     return time.numbers(rows)

@@ -1,5 +1,6 @@
 """NUTS on a PyMC model, by nutpie."""
 
+import sys
 import time
 from typing import Any
 
@@ -11,6 +12,7 @@ import pymc as pm
 import xarray as xr
 from pymc.backends.arviz import patch_nutpie_idata
 
+from bayes_jmcm import limits
 from bayes_jmcm.arrays import Floats, Seed
 from bayes_jmcm.compiled.notice import explaining_compilation
 from bayes_jmcm.errors import ConvergenceWarning, warn
@@ -45,14 +47,7 @@ def sample_nuts(
 
     An option that only ``pm.sample`` knows sends the whole job there.
     """
-    for name, value in {
-        "draws": draws,
-        "tune": tune,
-        "chains": chains,
-        "cores": cores or 1,
-    }.items():
-        if not isinstance(value, int | np.integer) or value < 1:
-            raise ValueError(f"{name} must be a whole number, 1 or more: {value!r}")
+    _check_effort(draws, tune, chains, cores, sum(np.size(value) for value in start.values()))
     if not 0 < options["target_accept"] < 1:
         raise ValueError(f"target_accept must lie between 0 and 1: {options['target_accept']!r}")
     # The reported coefficients come first, as ArviZ lists variables in this order.
@@ -90,6 +85,19 @@ def sample_nuts(
     idata = _with_variables(_finished_draws(trace, chains, draws), flat, options["var_names"])
     patch_nutpie_idata(idata, model, sampling_time=seconds)
     return idata
+
+
+def _check_effort(draws: int, tune: int, chains: int, cores: int | None, size: int) -> None:
+    limits.check_count("draws", draws, limits.DRAWS)
+    limits.check_count("tune", tune, limits.DRAWS)
+    limits.check_count("chains", chains, limits.CHAINS)
+    limits.check_count("cores", cores or 1, sys.maxsize)
+    steps = int(chains) * (int(draws) + int(tune))
+    advice = "Ask for fewer draws or chains."
+    limits.check(steps, limits.DRAWS, "Too many draws over all chains, with tuning", advice)
+    limits.check(
+        steps * size, limits.DRAWN_VALUES, f"Too many drawn values of {size:,} parameters", advice
+    )
 
 
 def _finished_draws(trace: xr.DataTree, chains: int, draws: int) -> xr.DataTree:

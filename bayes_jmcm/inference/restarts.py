@@ -11,6 +11,7 @@ from itertools import chain, cycle, islice
 
 import numpy as np
 
+from bayes_jmcm import limits
 from bayes_jmcm.arrays import Floats
 from bayes_jmcm.design.joint import JointDesign
 from bayes_jmcm.inference.optimise import Objective, climb, is_level
@@ -72,8 +73,9 @@ def count_starts(starts: object, design: JointDesign, has_start: bool = False) -
         study = design.study
         is_small = len(study.visits.subjects) <= _MOST_SUBJECTS and len(study.pairs) <= _MOST_PAIRS
         return DEFAULT_STARTS if is_small and not has_start else 0
-    if isinstance(starts, bool) or not isinstance(starts, int | np.integer) or starts < 0:
+    if isinstance(starts, bool) or not isinstance(starts, int | np.integer):
         raise ValueError(f"starts must be a whole number, 0 or more: {starts!r}")
+    limits.check_count("starts", starts, limits.REPLICATES, least=0)
     return int(starts)
 
 

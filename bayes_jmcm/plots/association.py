@@ -9,10 +9,12 @@ from matplotlib.axes import Axes
 
 from bayes_jmcm.errors import DataError, check_choice
 from bayes_jmcm.plots import style
+from bayes_jmcm.plots.fonts import legible
 
 _MOST_RESIDUALS = 3_000
 
 
+@legible
 def lorelogram(
     result: Any,
     *,
@@ -59,6 +61,7 @@ def lorelogram(
     return ax
 
 
+@legible
 def lorelogram_surface(
     result: Any, *, at: Mapping[str, Any] | None = None, ax: Axes | None = None
 ) -> Axes:

@@ -10,11 +10,13 @@ from scipy.special import chdtri, stdtrit
 from bayes_jmcm.arrays import Floats, Seed
 from bayes_jmcm.correlogram import half_squared_differences
 from bayes_jmcm.plots import style
+from bayes_jmcm.plots.fonts import legible
 
 _MOST_POINTS = 2_000
 _NAMED_OUTLIERS = 3
 
 
+@legible
 def residual_qq(result: Any, *, ax: Axes | None = None) -> Axes:
     """Whitened residuals against the quantiles of the fitted family."""
     ax, values = style.panels(ax), np.sort(result.residuals("whitened").dropna())
@@ -23,6 +25,7 @@ def residual_qq(result: Any, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@legible
 def mahalanobis_qq(result: Any, *, ax: Axes | None = None) -> Axes:
     """Subjects' Mahalanobis distances against their quantiles, with the worst outliers named.
 
@@ -53,6 +56,7 @@ def mahalanobis_qq(result: Any, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@legible
 def variogram_check(
     result: Any,
     *,
@@ -92,6 +96,7 @@ def variogram_check(
     return ax
 
 
+@legible
 def chains(posterior: Any, *, axes: Any = None) -> Any:
     """The chains of the parameter with the smallest effective sample size, and their histograms."""
     if not hasattr(posterior, "idata"):

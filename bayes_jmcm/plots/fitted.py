@@ -9,12 +9,14 @@ from matplotlib.axes import Axes
 
 from bayes_jmcm.design.levels import bin_values, level_name
 from bayes_jmcm.plots import style
+from bayes_jmcm.plots.fonts import legible
 from bayes_jmcm.results import subjects
 
 # Fitted correlations are computed subject by subject, so a large study shows its first subjects.
 _MOST_SUBJECTS = 5_000
 
 
+@legible
 def curves(
     result: Any,
     *,
@@ -57,6 +59,7 @@ def curves(
     return axes
 
 
+@legible
 def regressogram(
     result: Any,
     *,
@@ -87,6 +90,7 @@ def regressogram(
     return axes
 
 
+@legible
 def correlations(result: Any, *, bins: int | None = None, ax: Axes | None = None) -> Axes:
     """Sample against fitted correlations, for each pair of times or of bins of time.
 
@@ -124,6 +128,7 @@ def correlations(result: Any, *, bins: int | None = None, ax: Axes | None = None
     return ax
 
 
+@legible
 def correlation_map(result: Any, subject: Any = None, *, ax: Axes | None = None) -> Axes:
     """One subject's fitted correlation matrix as a heat map."""
     ax, matrix = style.panels(ax), result.correlation(subject)

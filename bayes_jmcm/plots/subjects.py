@@ -11,10 +11,12 @@ from bayes_jmcm.arrays import offsets
 from bayes_jmcm.design.new_rows import NewRows
 from bayes_jmcm.errors import DataError
 from bayes_jmcm.plots import style
+from bayes_jmcm.plots.fonts import legible
 
 _FAN_OPACITY = {0.5: 0.3, 0.8: 0.18, 0.95: 0.12}
 
 
+@legible
 def profiles(model: Any, *, by: str | None = None, most: int = 200, ax: Axes | None = None) -> Axes:
     """Each subject's responses over time, for a `JointModel` or its result.
 
@@ -52,6 +54,7 @@ def profiles(model: Any, *, by: str | None = None, most: int = 200, ax: Axes | N
     return ax
 
 
+@legible
 def forecast(result: Any, new: Any, history: Any = None, *, ax: Axes | None = None) -> Axes:
     """A fan of 50%, 80% and 95% predictive intervals for one subject's `new` rows."""
     study = result.model.study

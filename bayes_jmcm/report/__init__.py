@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jinja2
 
-from bayes_jmcm.files import check_writable, replacing
+from bayes_jmcm.files import check_writable, write_whole
 from bayes_jmcm.results.base import Result
 
 
@@ -25,8 +25,7 @@ def write_report(result: Result, path: Path) -> None:
         sections=sections(result),
         version=version("bayes-jmcm"),
     )
-    with replacing(path) as scratch:
-        scratch.write_text(text, encoding="utf-8")
+    write_whole(path, text.encode())
 
 
 @cache

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
+from bayes_jmcm import limits
 from bayes_jmcm.arrays import Bools, Floats, Ints, Seed
 from bayes_jmcm.data.frames import as_frame
 from bayes_jmcm.design.new_rows import NewRows
@@ -82,8 +83,7 @@ def predict(
 def simulate(
     result: "JointResult", n: int, new: Any, random_seed: Seed, parameter_uncertainty: bool
 ) -> pd.DataFrame:
-    if not isinstance(n, int | np.integer) or n < 1:
-        raise ValueError(f"n must be a whole number, 1 or more: {n!r}")
+    limits.check_count("n", n, limits.DRAWS)
     model, rng = result.model, np.random.default_rng(random_seed)
     if new is None:
         index, paths, process = model.study.frame.index, _fitted_paths(model), model.process
@@ -91,6 +91,7 @@ def simulate(
         rows = NewRows.read(model.study, new, None)
         index, paths = rows.index, Planner(model.study, model.parametrization, rows).joint()
         process = _process(model, paths)
+    limits.check(len(index) * int(n), limits.DRAWN_VALUES, "Too many simulated values", "Lower n.")
     table, positions = np.full((len(index), n), np.nan), paths.visits.position[paths.wanted]
     for k, point in enumerate(_uncertainty(result, parameter_uncertainty).random(rng, n)):
         table[positions, k] = process.draw(rng, point, np.exp(-point[-1]))

@@ -1,5 +1,6 @@
 """Results on disk: one netCDF file, with no pickle. ``docs/architecture.md`` gives the format."""
 
+import io
 import json
 import warnings
 from importlib.metadata import version
@@ -12,7 +13,7 @@ import xarray as xr
 
 from bayes_jmcm.design.edition import Edition
 from bayes_jmcm.errors import DataError, DataWarning, FormulaError
-from bayes_jmcm.files import replacing
+from bayes_jmcm.files import write_whole
 from bayes_jmcm.results.base import Result
 from bayes_jmcm.storage import migration, results, specification
 
@@ -43,8 +44,10 @@ def save(result: Result, path: Path) -> None:
             "description": json.dumps(description),
         },
     )
-    with replacing(path) as scratch:
-        tree.to_netcdf(scratch, engine="h5netcdf")
+    # HDF5 takes the process down with it when a write fails, so it never sees the disk.
+    content = io.BytesIO()
+    tree.to_netcdf(content, engine="h5netcdf")
+    write_whole(path, content.getbuffer())
 
 
 def load(path: str | PathLike[str], *, covariance: Any = None) -> Any:

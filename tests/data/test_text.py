@@ -206,3 +206,53 @@ def test_any_text_reads_or_raises_our_own_error(read):
             except bj.DataError:
                 continue
     assert 100 < tables < 400
+
+
+VISITS = "id,arm,y,t\nP01,drug,1.5,2023-01-10\nP01,drug,2.5,2023-01-24\nP02,none,3.5,2023-01-10\n"
+
+
+@pytest.mark.parametrize("last", ["P02,none,,2023-01-24", "P03,other,,2023-02-01", "P03,,,"])
+def test_a_last_row_with_no_number_is_data(read, last):
+    assert len(read(VISITS + last)) == 4
+    with pytest.warns(bj.DataWarning, match="Skipped 1 line of notes"):
+        assert len(read(f"{VISITS}{last}\nSource,the registry,,")) == 4
+
+
+@pytest.mark.parametrize("header", [None, True])
+@pytest.mark.parametrize("first", ["P00,drug,<5,2023-01-01", "P00,other,ND,2023-01-01"])
+def test_text_among_the_first_numbers_hides_no_header(read, first, header):
+    frame = read(VISITS.replace("t\n", f"t\n{first}\n"), header=header)
+    assert list(frame) == ["id", "arm", "y", "t"]
+    assert frame["id"].tolist() == ["P00", "P01", "P01", "P02"]
+    assert len(read(VISITS.replace("id,arm,y,t", first))) == 4
+
+
+def test_options_for_the_header_win(read):
+    content = "id,y\nAnn,low\nBob,2\nCy,3\nDi,4\n"
+    assert read(content, header=True)["id"].tolist() == ["Ann", "Bob", "Cy", "Di"]
+    assert read(content, header=False)["V1"].tolist() == ["id", "Ann", "Bob", "Cy", "Di"]
+    assert read(content, skip=1, header=False)["V1"].tolist() == ["Ann", "Bob", "Cy", "Di"]
+    assert list(read('Trial,"7\n' + content, skip=1)) == ["id", "y"]
+    assert list(read("1,2\n3,4\n5,6\n", header=True)) == ["1", "2"]
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    ["%d/%m/%Y %H:%M:%S", "%m/%d/%y %I:%M:%S %p", "%d%b%Y:%H:%M:%S", "%Y-%m-%dT%H:%M:%S.%f"],
+)
+def test_moments(read, spelling):
+    seconds = np.random.default_rng(0).integers(0, 10**8, 300)
+    moments = pd.Timestamp("2020-01-01") + pd.to_timedelta([0, 43_200, *seconds], "s")
+    content = pd.DataFrame({"y": 2.5, "t": moments.strftime(spelling)}).to_csv(index=False)
+    assert read(content)["t"].tolist() == list(moments)
+
+
+def test_compact_dates_warn_and_can_be_read(read):
+    content = "id,t,y\n1,20230131,1.5\n1,20230201,2.5\n1,.,3.5\n"
+    with pytest.warns(bj.DataWarning, match=r"20230131 that look like dates.*--dates t=%Y%m%d"):
+        read(content)
+    assert read(content, dates={"t": "%Y%m%d"})["t"].diff()[1] == pd.Timedelta(days=1)
+    assert read(content, ids=["t"]).attrs["notes"] == ["In 't', '.' was read as missing."]
+    assert read("t,y\n1022023,1\n", dates={"t": "%d%m%Y"})["t"][0] == pd.Timestamp("2023-02-01")
+    with pytest.raises(bj.DataError, match="'20230131' is no date of the form %d%m%Y"):
+        read(content, dates={"t": "%d%m%Y"})

@@ -115,7 +115,7 @@ def test_one_new_row_uses_the_fitted_basis(frame, term):
         ("y | id | time ~ ns(x, df=2.5)", "whole number"),
         ("y | id | time ~ ns(x, knots=[99])", "strictly between"),
         ("y | log(id) | time ~ 1", "must be a column"),
-        ("y | id | time ~ (x + time + arm + id)^30", "too many terms"),
+        (f"y | id | time ~ ({' + '.join(f'x{i}' for i in range(30))})^30", "too many terms"),
         ("y | id | time ~ I(" + "-" * 500 + "x)", "nested|not a valid"),
         ("y | id | time ~ " + "x + " * 3000 + "1", "limit is 10,000"),
     ],

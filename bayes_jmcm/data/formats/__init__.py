@@ -1,0 +1,1 @@
+"""Spreadsheets and statistics packages' files, read as their own programs show them."""

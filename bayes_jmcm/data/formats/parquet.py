@@ -1,0 +1,30 @@
+"""Parquet files."""
+
+import pandas as pd
+import pyarrow
+from pyarrow import parquet
+
+from bayes_jmcm import limits
+from bayes_jmcm.data.formats.source import Source
+from bayes_jmcm.data.formats.stored import Stored
+
+
+def read(source: Source) -> tuple[list[Stored], pd.Index]:
+    with source.parsing():
+        metadata = parquet.read_metadata(source.path)
+        limits.check_table(source.path.name, metadata.num_rows, metadata.num_columns)
+        try:
+            frame = pd.read_parquet(source.path)
+        except (ValueError, TypeError, OverflowError, pyarrow.ArrowNotImplementedError):
+            return _column_by_column(parquet.ParquetFile(source.path).read(), source)
+    return [Stored(str(name), values) for name, values in frame.items()], frame.index
+
+
+def _column_by_column(table: pyarrow.Table, source: Source) -> tuple[list[Stored], pd.Index]:
+    columns = []
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        try:
+            columns.append(Stored(name, column.to_pandas()))
+        except (ValueError, TypeError, OverflowError, pyarrow.ArrowNotImplementedError) as error:
+            source.remarks.note(f"Skipped {name!r}, which pandas can't hold: {error}.")
+    return columns, pd.RangeIndex(table.num_rows)

@@ -1,0 +1,128 @@
+"""SAS's and SPSS's files, through ReadStat."""
+
+import io
+import re
+import warnings
+from collections.abc import Callable
+from functools import partial
+from mmap import ACCESS_READ, mmap
+from typing import Any
+
+import pandas as pd
+
+from bayes_jmcm import limits
+from bayes_jmcm.data.formats import kinds
+from bayes_jmcm.data.formats.clocks import format_name, sas_clock, spss_clock
+from bayes_jmcm.data.formats.source import RAW, Source
+from bayes_jmcm.data.formats.stored import Stored
+from bayes_jmcm.errors import DataError, listing
+
+_READERS = {
+    kinds.SPSS: "read_sav",
+    kinds.SPSS_PORTABLE: "read_por",
+    kinds.SAS: "read_sas7bdat",
+    kinds.SAS_TRANSPORT: "read_xport",
+}
+KINDS = tuple(_READERS)
+_SAS_NUMBER_FORMATS = re.compile(
+    r"|[DEFZ]|BEST[DX]?|(COMMA|DOLLAR|EURO)X?|NUMX|PERCENTN?|PVALUE|ODDSR|NEGPAREN|FRACT|ROMAN|SSN"
+    r"|WORD[FS]|YEN|HEX|BINARY|OCTAL|FLOAT|IEEE|P?IBR?|PD|PK|RB|ZD|S370F[A-Z]*|NL[A-Z]+"
+)
+# A transport file is made of 80-byte records. Three open it, and then each table has its own.
+_RECORD = 80
+_MEMBER = re.compile(rb"HEADER RECORD\*{7}MEMB(ER|V8)  HEADER RECORD!{7}")
+
+type _Reader = Callable[..., tuple[pd.DataFrame, Any]]
+
+
+def read(source: Source) -> tuple[list[Stored], pd.Index]:
+    with source.parsing(), warnings.catch_warnings(record=True, action="always") as raised:
+        frame, described, true_encoding = _read_in_some_encoding(_reader(source), source)
+    for warning in raised:
+        if warning.category is UserWarning:
+            source.remarks.note(f"In {source.path.name}, {warning.message}.")
+    is_sas = source.kind in (kinds.SAS, kinds.SAS_TRANSPORT)
+    columns, coded, formatted = [], [], []
+    for name, values in frame.items():
+        display = described.original_variable_types[name]
+        clock = (sas_clock if is_sas else spss_clock)(display)
+        codes = described.missing_ranges.get(name, [])
+        for code in codes:
+            values = values.mask(values.between(code["lo"], code["hi"]))
+        column = Stored(str(name), values, clock, described.variable_value_labels.get(name, {}))
+        if true_encoding is not None:
+            column = column.decoded(source, true_encoding)
+        columns.append(column)
+        coded += [repr(column.name)] * bool(codes)
+        is_number = pd.api.types.is_numeric_dtype(values)
+        if (
+            is_sas
+            and is_number
+            and not (clock or _SAS_NUMBER_FORMATS.fullmatch(format_name(display)))
+        ):
+            formatted.append(repr(column.name))
+    if coded:
+        source.remarks.note(f"The file declares missing-value codes for {listing(coded)}.")
+    if formatted:
+        source.remarks.note(
+            f"The SAS formats of {listing(formatted)} are not in the file, so those columns hold "
+            "codes. Write C() around one that stands for groups."
+        )
+    return columns, frame.index
+
+
+def _reader(source: Source) -> _Reader:
+    try:
+        import pyreadstat
+    except ImportError:
+        raise DataError(
+            f"Reading {source.kind} files needs the 'files' extra of bayes-jmcm: pip install "
+            "pyreadstat"
+        ) from None
+    read = partial(getattr(pyreadstat, _READERS[source.kind]), disable_datetime_conversion=True)
+    if source.kind == kinds.SPSS:
+        read = partial(read, user_missing=True)
+    member = _one_member(source) if source.kind == kinds.SAS_TRANSPORT else None
+    return lambda **options: read(
+        str(source.path) if member is None else io.BytesIO(member), **options
+    )
+
+
+def _read_in_some_encoding(read: _Reader, source: Source) -> tuple[pd.DataFrame, Any, str | None]:
+    """The table, its description and, if its text had to be left as bytes, its own encoding."""
+    declared = "utf-8"
+
+    def attempt(**options: Any) -> tuple[pd.DataFrame, Any]:
+        nonlocal declared
+        described = read(metadataonly=True, **options)[1]
+        limits.check_table(source.path.name, described.number_rows or 0, described.number_columns)
+        if options.get("encoding") != RAW:
+            declared = described.file_encoding or declared
+        return read(**options)
+
+    if source.kind == kinds.SPSS_PORTABLE:
+        return *attempt(), None
+    try:
+        return *attempt(encoding=source.encoding), None
+    except (DataError, MemoryError):
+        raise
+    except Exception:
+        # One cell that won't decode stops ReadStat. Damage stops it in any encoding.
+        return *attempt(encoding=RAW), declared
+
+
+def _one_member(source: Source) -> bytes | None:
+    """The chosen table as a file of its own, as ReadStat would take the next for more rows."""
+    with source.path.open("rb") as file, mmap(file.fileno(), 0, access=ACCESS_READ) as content:
+        if content[len(content) - len(content) % _RECORD :].strip(b"\r\n\x1a\0"):
+            raise source.damaged("it ends in the middle of a record")
+        starts = [found.start() for found in _MEMBER.finditer(content)]
+        starts = [start for start in starts if start % _RECORD == 0]
+        if len(starts) < 2:
+            return None
+        spans = {}
+        for start, end in zip(starts, [*starts[1:], len(content)], strict=True):
+            at, is_long = start + 2 * _RECORD + 8, content[start + 24] == ord("V")
+            name = content[at : at + (32 if is_long else 8)].decode(RAW).strip()
+            spans[name] = slice(start, end)
+        return content[: starts[0]] + content[spans[source.choose(list(spans), lambda _: True)]]

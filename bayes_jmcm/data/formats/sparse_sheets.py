@@ -1,0 +1,114 @@
+"""xlsx sheets with far-flung cells, closed up so that they can be held as a grid."""
+
+import io
+import re
+import zipfile
+from collections.abc import Collection
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from xml.etree import ElementTree
+
+from bayes_jmcm import limits
+from bayes_jmcm.errors import DataError
+
+_CELL = re.compile(rb"""(<(?:\w+:)?c\s(?:[^>]*?\s)?r=["'])([A-Z]{1,3})(\d+)([^>]*>)""")
+# Columns keep their positions, and so their default names, across gaps as wide as this.
+_WIDEST_GAP = 50
+
+
+@dataclass(frozen=True)
+class Places:
+    """The row and the column of the sheet, from 0, that each row and column of a grid shows."""
+
+    rows: list[int]
+    columns: list[int]
+
+
+def close_up(path: Path) -> tuple[io.BytesIO | None, dict[str, Places | DataError]]:
+    """The workbook with its sparse sheets rewritten, if it has any, and what became of each."""
+    outcomes: dict[str, Places | DataError] = {}
+    rewritten = {}
+    with zipfile.ZipFile(path) as archive:
+        for name, part in _sheet_parts(archive).items():
+            content = archive.read(part)
+            rows, columns, filled = _survey(content)
+            if not limits.is_nearly_empty(max(rows, default=0), max(columns, default=0), filled):
+                continue
+            places = Places(sorted(rows), without_wide_gaps(columns))
+            if limits.is_nearly_empty(len(places.rows), len(places.columns), filled):
+                places, outcomes[name] = Places([], []), _too_scattered(name, places, filled)
+            outcomes.setdefault(name, places)
+            rewritten[part] = (
+                _moved(content, places) if places.rows else b"<worksheet><sheetData/></worksheet>"
+            )
+        if not rewritten:
+            return None, {}
+        with zipfile.ZipFile(copy := io.BytesIO(), "w") as smaller:
+            for part in archive.namelist():
+                smaller.writestr(part, rewritten.get(part) or archive.read(part))
+    copy.seek(0)
+    return copy, outcomes
+
+
+def without_wide_gaps(used: Collection[int]) -> list[int]:
+    kept: list[int] = []
+    for column in sorted(used):
+        start = kept[-1] + 1 if kept else 0
+        kept += range(start if column - start <= _WIDEST_GAP else column, column + 1)
+    return kept
+
+
+def _sheet_parts(archive: zipfile.ZipFile) -> dict[str, str]:
+    """Each sheet's entry in the archive. The other formats that come zipped have none."""
+    index, links = "xl/workbook.xml", "xl/_rels/workbook.xml.rels"
+    entries = {name.lower(): name for name in archive.namelist()}
+    if index not in entries or links not in entries:
+        return {}
+    targets = {
+        link.get("Id"): str(PurePosixPath("/xl", link.get("Target", "")))[1:].lower()
+        for link in ElementTree.fromstring(archive.read(entries[links]))
+    }
+    return {
+        sheet.get("name", ""): entries[targets[value]]
+        for sheet in ElementTree.fromstring(archive.read(entries[index])).iterfind(".//{*}sheet")
+        for key, value in sheet.items()
+        if key.endswith("}id") and targets.get(value) in entries
+    }
+
+
+def _survey(content: bytes) -> tuple[set[int], set[int], int]:
+    """The rows and columns that have a cell with something in it, and the number of those."""
+    letters, numbers, filled = set(), set(), 0
+    for cell in _CELL.finditer(content):
+        if not cell[4].endswith(b"/>"):
+            letters.add(cell[2])
+            numbers.add(cell[3])
+            filled += 1
+    return {int(number) - 1 for number in numbers}, set(map(_position, letters)), filled
+
+
+def _moved(content: bytes, places: Places) -> bytes:
+    rows = {old: new for new, old in enumerate(places.rows)}
+    columns = {old: _letters(new) for new, old in enumerate(places.columns)}
+
+    def move(cell: re.Match[bytes]) -> bytes:
+        column, row = columns.get(_position(cell[2]), b"A"), rows.get(int(cell[3]) - 1, 0)
+        return b"%s%s%d%s" % (cell[1], column, row + 1, cell[4])
+
+    return _CELL.sub(move, content)
+
+
+def _position(letters: bytes) -> int:
+    return sum((letter - 64) * 26**power for power, letter in enumerate(letters[::-1])) - 1
+
+
+def _letters(position: int) -> bytes:
+    before, last = divmod(position, 26)
+    return (_letters(before - 1) if before else b"") + bytes([65 + last])
+
+
+def _too_scattered(name: str, places: Places, filled: int) -> DataError:
+    return DataError(
+        f"The sheet {name!r} is no table: its {filled:,} cells are scattered over "
+        f"{len(places.rows):,} rows and {len(places.columns):,} columns."
+    )

@@ -1,0 +1,143 @@
+"""One sheet's cells as text. `excel` runs this as a program, so it imports no pandas."""
+
+import json
+import re
+import sys
+import zipfile
+from contextlib import suppress
+from datetime import date, datetime, time, timedelta
+from pathlib import Path
+from typing import Any
+
+from bayes_jmcm import limits
+from bayes_jmcm.data.formats.kinds import EXCEL
+from bayes_jmcm.data.formats.source import Source
+from bayes_jmcm.data.formats.sparse_sheets import Places, close_up, without_wide_gaps
+from bayes_jmcm.data.remarks import Remarks
+from bayes_jmcm.errors import DataError, counted, listing
+
+# Room for the largest grid of an xls file, and then for cells in proportion to the file.
+_SPARE_MEMORY, _MEMORY_FOR_EACH_BYTE = 2_000_000_000, 100
+_DAY_ZERO = {1900: datetime(1899, 12, 31), 1904: datetime(1904, 1, 1)}
+_WORKBOOK_ENTRIES = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+
+
+def read(source: Source) -> tuple[list[int], list[list[str]]]:
+    """The numbers of the rows that hold anything, and each column's cells in them."""
+    from python_calamine import CalamineWorkbook, PasswordError, SheetTypeEnum
+
+    path = source.path
+    with source.parsing(), path.open("rb") as file:
+        is_zipped = file.read(2) == b"PK"
+        file.seek(0)
+        _cap_memory(_unpacked_size(path) if is_zipped else path.stat().st_size)
+        closed_up, outcomes = close_up(path) if is_zipped else (None, {})
+        try:
+            book = CalamineWorkbook.from_filelike(closed_up or file)
+        except PasswordError:
+            raise DataError(
+                f"{path.name} is protected by a password. Save it without one."
+            ) from None
+        kinds = {sheet.name.replace("\0", ""): sheet for sheet in book.sheets_metadata}
+        sheets = {}
+
+        def is_table(name: str) -> bool:
+            if isinstance(refusal := outcomes.get(name), DataError) and len(kinds) == 1:
+                raise refusal
+            if kinds[name].typ != SheetTypeEnum.WorkSheet:
+                return False
+            sheet = sheets[name] = book.get_sheet_by_name(kinds[name].name)
+            return bool(sheet.height > 1 and sheet.width > 1)
+
+        sheet = sheets[name := source.choose(list(kinds), is_table)]
+        limits.check_table(path.name, *(last + 1 for last in sheet.end or (0, 0)))
+        grid, merged = sheet.to_python(skip_empty_area=False), sheet.merged_cell_ranges or []
+    places = outcomes.get(name)
+    if not isinstance(places, Places):
+        places = Places(list(range(len(grid))), list(range(len(grid[0]))))
+    rows = {at: row for at, row in zip(places.rows, grid, strict=False) if row.count("") < len(row)}
+    _fill_merged(rows, places.columns, merged, source.remarks)
+    columns = list(zip(*rows.values(), strict=True))
+    used = [i for i, column in enumerate(columns) if column.count("") < len(column)]
+    return [at + 1 for at in rows], [_as_text(columns[i]) for i in without_wide_gaps(used)]
+
+
+def _unpacked_size(path: Path) -> int:
+    with zipfile.ZipFile(path) as archive:
+        entries = archive.infolist()
+    names = [entry.filename for entry in entries]
+    if not _WORKBOOK_ENTRIES & {name.lower().replace("\\", "/") for name in names}:
+        raise DataError(f"{path.name} is a zip archive of {listing(names, 3)}. Unpack it first.")
+    size = sum(entry.file_size for entry in entries)
+    what = f"Too many bytes in {path.name} once unpacked"
+    limits.check(size, limits.FILE_BYTES, what, "Save it as CSV.")
+    return size
+
+
+def _cap_memory(size: int) -> None:
+    """So that a sheet which asks for too much fails at once. Not every system has such a cap."""
+    with suppress(ImportError, ValueError, OSError):
+        import resource
+
+        now, most = resource.getrlimit(resource.RLIMIT_AS)
+        cap = _SPARE_MEMORY + _MEMORY_FOR_EACH_BYTE * size
+        if now == resource.RLIM_INFINITY or cap < now:
+            resource.setrlimit(resource.RLIMIT_AS, (cap, most))
+
+
+def _fill_merged(
+    rows: dict[int, list[Any]], columns: list[int], merged: list[Any], remarks: Remarks
+) -> None:
+    """A cell that is merged down a column, as an id is over its visits, is on each of its rows."""
+    position, filled = {column: i for i, column in enumerate(columns)}, 0
+    for (top, left), (bottom, right) in merged:
+        if left == right and top in rows and position.get(left, len(columns)) < len(rows[top]):
+            below = [rows[at] for at in range(top + 1, bottom + 1) if at in rows]
+            for row in below:
+                row[position[left]] = rows[top][position[left]]
+            filled += bool(below)
+    if filled:
+        remarks.note(f"Repeated {counted(filled, 'merged cell')} on each row that it spans.")
+
+
+def _as_text(column: tuple[Any, ...]) -> list[str]:
+    has_times = any(type(cell) is time for cell in column)
+    return [_spelled(_past_midnight(cell) if has_times else cell) for cell in column]
+
+
+def _past_midnight(cell: Any) -> Any:
+    """Among times of day, one past 24 hours comes as a date in the calendar's first days."""
+    if not isinstance(cell, date) or cell.year not in _DAY_ZERO:
+        return cell
+    moment = cell if isinstance(cell, datetime) else datetime.combine(cell, time())
+    # Excel counts a 29 February 1900.
+    return moment - _DAY_ZERO[cell.year] + timedelta(days=cell.year == 1900 and cell.month > 2)
+
+
+def _spelled(cell: Any) -> str:
+    if isinstance(cell, str):
+        return cell.replace("\0", "")
+    if isinstance(cell, float):
+        if cell.is_integer() and abs(cell) < 1e15:
+            return str(int(cell))
+        # The exponent keeps a stored 1.234 from being taken for a number with thousands.
+        return repr(cell) + "e0" * bool(re.fullmatch(r"-?\d+\.\d{3}", repr(cell)))
+    if isinstance(cell, timedelta):
+        hours, rest = divmod(abs(cell), timedelta(hours=1))
+        return f"{'-' * (cell < timedelta())}{hours:02}{str(rest)[1:]}"
+    return str(cell)
+
+
+def main() -> None:
+    path, sheet = json.load(sys.stdin)
+    source = Source(Path(path), EXCEL, sheet, None, Remarks())
+    try:
+        rows, columns = read(source)
+        answer: dict[str, Any] = {"rows": rows, "columns": columns, "notes": source.remarks.notes}
+    except DataError as error:
+        answer = {"error": str(error)}
+    sys.stdout.write(json.dumps(answer))
+
+
+if __name__ == "__main__":
+    main()
