@@ -1,7 +1,6 @@
 """Input that once killed or hung the process, in a process with caps on its memory and its time."""
 
 import gzip
-
 import stat
 import struct
 import subprocess
@@ -141,8 +140,9 @@ def test_a_full_disk_leaves_the_old_file_and_the_process(capped, tmp_path):
         fit.report("report.html")
         open("fit.nc", "w").write("old")
         resource.setrlimit(resource.RLIMIT_FSIZE, (8000, 8000))
-        for call in [lambda: fit.save("fit.nc"), lambda: fit.save("new.nc"), lambda: fit.report("report.html")]:
-            attempt(call)
+        attempt(lambda: fit.save("fit.nc"))
+        attempt(lambda: fit.save("new.nc"))
+        attempt(lambda: fit.report("report.html"))
         """
     )
     assert [line.startswith("OSError") and "File too large" in line for line in found] == [True] * 3

@@ -91,6 +91,9 @@ def build_parser() -> argparse.ArgumentParser:
     predict.add_argument("data", metavar="NEW_DATA", help="the rows to predict")
     predict.add_argument("--history", metavar="FILE", help="responses already seen")
     predict.add_argument(
+        "--schedule", nargs="+", metavar="TIME", help="these subjects' own planned times"
+    )
+    predict.add_argument(
         "--prob", type=float, default=0.95, help="of the intervals (default: 0.95)"
     )
     predict.add_argument("--json", action="store_true", help="print JSON, not CSV")

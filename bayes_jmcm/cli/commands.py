@@ -115,7 +115,8 @@ def predict(arguments: Namespace) -> None:
             for note in frame.attrs.get("notes", [])
         ]
     )
-    predicted = result.predict(new, history=history, prob=arguments.prob)
+    schedule = _schedule(arguments.schedule)
+    predicted = result.predict(new, history=history, schedule=schedule, prob=arguments.prob)
     if set(predicted) & set(new):
         predicted = predicted.add_prefix("predicted_")
     (tables.print_json if arguments.json else tables.print_csv)(pd.concat([new, predicted], axis=1))

@@ -312,7 +312,8 @@ def _learn_levels(factor: pd.Categorical, leading: pd.Index, edition: Edition) -
     if np.any(first < 0):
         raise ValueError(
             f"it has no level {listing(map(level_name, leading[first < 0]))}, only "
-            f"{listing(map(level_name, levels))}"
+            f"{listing(map(level_name, levels))}. To keep a level that no row has, such as a visit "
+            "that nobody attended, make the column an ordered categorical"
         )
     order = list(dict.fromkeys([*first, *range(len(levels))]))
     used = np.unique(factor.codes)

@@ -63,6 +63,9 @@ class ReferenceGrid:
         if len(set(by)) < len(by):
             raise ValueError(f"A column is named twice: {list(by)}")
         layout = _Layout(predictors, list(dict.fromkeys([*by, *chosen])))
+        predictors.refuse_time_by_proxy(
+            [name for name in layout.named if name not in predictors.bins]
+        )
         for name in layout.named:
             values = chosen[name] if name in chosen else predictors.levels(name)
             predictors.refuse_unseen(name, values)

@@ -33,6 +33,8 @@ class NewRows:
         Each row's position in `ids`.
     response : float array, shape (rows,)
         NaN except in the history, where it marks a missed visit.
+    subjects_are_known : bool
+        False if rows with no id had to be dealt out among several subjects.
     """
 
     index: pd.Index
@@ -41,6 +43,7 @@ class NewRows:
     subject: Ints
     time: Floats
     response: Floats
+    subjects_are_known: bool
 
     @classmethod
     def read(cls, study: Study, new: Any, history: Any) -> "NewRows":
@@ -52,6 +55,7 @@ class NewRows:
         if history is None and own_ids and not any(has_column(new, name) for name in own_ids):
             subject = _made_up_subjects(study, table, time)
             ids = pd.RangeIndex(subject.max(initial=-1) + 1)
+            are_known = len(ids) == 1
         else:
             labels = _ids(study, new, "rows to predict")
             _refuse_no_id(labels, np.ones(len(new), dtype=bool))
@@ -63,9 +67,10 @@ class NewRows:
                 if formula.edition > Edition.FIRST:
                     labels = review_labels(labels, Remarks())
             subject, ids = identify_subjects(labels, formula.subject)
+            are_known = True
         if len(time) == 0:
             raise DataError("There are no rows to predict.")
-        rows = cls(new.index, table, ids, subject, time, response)
+        rows = cls(new.index, table, ids, subject, time, response, are_known)
         if history is not None:
             rows._check_history(study)
         return rows

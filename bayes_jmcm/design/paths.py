@@ -7,18 +7,18 @@ path would have had there anyway.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_jmcm.arrays import Bools, Floats, Ints
 from bayes_jmcm.covariance.base import Parametrization
-from bayes_jmcm.design.columns import as_keys
+from bayes_jmcm.design.columns import as_keys, pick
 from bayes_jmcm.design.grid_weights import group_numbers
-from bayes_jmcm.design.levels import level_name
+from bayes_jmcm.design.levels import level_name, match_numbers
 from bayes_jmcm.design.missed import unknown_covariate
 from bayes_jmcm.design.new_rows import NewRows
 from bayes_jmcm.design.schedule import Schedule
@@ -67,6 +67,7 @@ class Planner:
     study: Study
     parametrization: Parametrization
     rows: NewRows
+    planned_times: Any = None
 
     def forecasts(self) -> Iterator[Paths]:
         """Paths for each row to predict, given its subject's history."""
@@ -96,9 +97,11 @@ class Planner:
         self._warn_if_dense(paths, "new")
         return self._assemble(paths)
 
-    @property
+    @cached_property
     def schedule(self) -> Schedule:
-        return self.study.schedule
+        if self.planned_times is None:
+            return self.study.schedule
+        return self.study.schedule.of_some_subjects(self.planned_times, self.study.time)
 
     @cached_property
     def _needed(self) -> list[str]:
@@ -258,14 +261,42 @@ class Planner:
         formula, needed = self.study.formula, self._needed
         idle = [name for name in formula.covariance_columns if name not in needed]
         visits = self.study.ties.completed(self._gathered(paths), needed, copied=idle)
+        if not visits.table.complete(needed).all():
+            visits = self._with_listed_covariates(visits)
         if not (is_known := visits.table.complete(needed)).all():
             raise DataError(
                 f"{unknown_covariate(visits, int(np.argmin(is_known)), needed, formula)} List the "
-                "subject's visits, up to and with those to predict, as rows with no response."
+                "subject's visits in the history, up to and with those to predict, as rows with no "
+                "response."
+            )
+        if doubt := self.schedule.doubt(visits.time[visits.position < 0]):
+            warn(
+                f"This counts in the visits that the study would have had in between, but {doubt}. "
+                "For subjects like those it can be far off. Give their planned times as "
+                'schedule=[...], or fit with missing="marginalize" on one schedule.',
+                DataWarning,
             )
         wanted = (visits.position >= 0) & (visits.position < len(self.rows.index))
         response = np.append(self.rows.response, np.nan)[visits.position]
         return Paths(visits, wanted, response, np.array([path.weight for path in paths]))
+
+    def _with_listed_covariates(self, visits: Visits) -> Visits:
+        """A covariate that nothing else gives a visit in between, from that visit's new row."""
+        rows, wanted = self.rows, self.rows.wanted
+        if not rows.subjects_are_known:
+            return visits
+        times = np.unique(rows.time[wanted])
+        listed = pd.Series(wanted, [rows.subject[wanted], match_numbers(rows.time[wanted], times)])
+        subject = rows.ids.get_indexer(visits.subjects)[visits.subject]
+        own = listed[~listed.index.duplicated(keep=False)].reindex(
+            pd.MultiIndex.from_arrays([subject, match_numbers(visits.time, times)]), fill_value=-1
+        )
+        columns = dict(visits.table.columns)
+        for name in self._needed:
+            empty = pd.isna(columns[name])
+            columns[name] = columns[name].copy()
+            columns[name][empty] = pick(rows.table.columns[name], own.to_numpy()[empty])
+        return replace(visits, table=replace(visits.table, columns=columns))
 
     def _warn_if_crowding(self) -> None:
         """Where each visit adds to the variance of the next, one that comes early adds too much."""

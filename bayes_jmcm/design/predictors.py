@@ -13,6 +13,7 @@ from bayes_jmcm.design.part import Part
 from bayes_jmcm.design.study import Study
 from bayes_jmcm.design.ties import Tie
 from bayes_jmcm.design.visits import Rows
+from bayes_jmcm.errors import DataError
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,8 @@ class Predictors:
         """The column `name` at some values of `key`, or None if `key` does not fix it."""
         is_factor = key in self.factors or isinstance(values, pd.Categorical)
         if key not in self.bins and name not in self.bins:
-            return self.study.ties.follow(key, values, name, is_factor)
+            are_rivals = key in self.in_mean and name in self.in_mean
+            return self.study.ties.follow(key, values, name, is_factor, are_rivals)
         tie = Tie.find(as_keys(self.columns[key]), self.columns[name]) if is_factor else None
         return None if tie is None else pick(tie.values, self.level_of(key, values))
 
@@ -115,6 +117,19 @@ class Predictors:
         if is_text and name in self.factors and np.any(unseen := self.level_of(name, values) < 0):
             levels = pd.Index(np.asarray(self.levels(name)))
             raise unseen_levels(repr(name), pd.Index(np.asarray(values[unseen])).unique(), levels)
+
+    def refuse_time_by_proxy(self, named: list[str]) -> None:
+        """Each subject has an age of their own at a time, so the time alone sets no mean."""
+        ties = self.study.ties
+        times = [name for name in named if ties.to_time(name)]
+        if not times or any(ties.to_time(name) for name in self.in_mean if name not in self.bins):
+            return
+        for name in self.in_mean:
+            if name not in named and name not in self.bins and ties.pace(name):
+                raise DataError(
+                    f"The mean changes with {times[0]!r} only through {name!r}, which each subject "
+                    f"starts at a value of their own. Ask for values of {name!r}."
+                )
 
     def _is_time_without_terms(self, name: str) -> bool:
         """Whether the time's order was stated, or is the only one that this column has."""

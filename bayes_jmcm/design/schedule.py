@@ -26,6 +26,9 @@ _ATTENDANCE, _ATTENDANCE_IF_INTEGRATED = 1 / 2, 1 / 4
 # Visits are much denser than the data's if their gaps are under this share of the data's closest.
 _DENSER = 0.6
 _MOST_VISITS_BETWEEN = 10_000
+# If this share of the subjects keep to other times than the rest, no one schedule is the study's.
+_MANY = 0.3
+_OTHER_PACE = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +114,38 @@ class Schedule:
             if weight > 1e-9
         ]
 
+    def doubt(self, times: Floats) -> str | None:
+        """Why a new subject may not have visits at these times, if there is reason to think so."""
+        visits = self.visits
+        if len(times) == 0 or self.fills_gaps:
+            return None
+        if self.times is None:
+            within = np.diff(visits.subject) == 0
+            gaps = pd.Series(np.diff(visits.time)[within] / self.typical_gap)
+            own = gaps.groupby(visits.subject[1:][within]).agg(["min", "max", "size"])
+            own = own[own["size"] > 1]
+            is_other = (own["min"] >= _OTHER_PACE) | (own["max"] <= 1 / _OTHER_PACE)
+            share = is_other.sum() / max(len(own), 1)
+            others = f"keep to another pace than the typical gap of {self.typical_gap:.3g}"
+        else:
+            slot = match_numbers(visits.time, self.times)
+            ended = np.bincount(slot[visits.starts[1:] - 1], minlength=len(self.times))
+            absent = np.cumsum(ended[::-1])[::-1] - np.bincount(slot, minlength=len(self.times))
+            shares = absent * (match_numbers(self.times, np.unique(times)) >= 0) / ended.sum()
+            share = shares.max()
+            others = f"were fitted without the visit at {level_name(self.times[shares.argmax()])}"
+        return f"{share:.0%} of the subjects {others}" if share >= _MANY else None
+
+    def of_some_subjects(self, schedule: Any, time: Evaluator) -> "Schedule":
+        """Other planned times for new rows, if the fit took each subject's visits as they were."""
+        times = _distinct_times(schedule, self.visits.table, time)
+        if self.fills_gaps:
+            raise ValueError(
+                "This fit built every subject's covariance on the one schedule, so new rows must "
+                "keep to it too. Leave out schedule."
+            )
+        return _OwnSchedule(times, self.visits)
+
     def as_recorded(self, times: Floats) -> Floats:
         """Made-up times, moved to the nearest that occur if the study records only a few."""
         seen = self._recorded
@@ -146,6 +181,15 @@ class Schedule:
     def _recorded(self) -> Floats:
         distinct = self.visits.time[classes(self.visits.time)[1]]
         return distinct if 5 * len(distinct) <= len(self.visits) else distinct[:0]
+
+
+class _OwnSchedule(Schedule):
+    """Times that the user gave for some subjects, and that the fitted visits need not be among."""
+
+    fills_gaps = is_whole = False
+
+    def doubt(self, times: Floats) -> None:
+        return None
 
 
 def shared_times(visits: Visits, are_named: bool, integrates_out: bool) -> Floats | None:
@@ -189,14 +233,7 @@ def common_times_with_gaps(visits: Visits) -> Floats:
 
 def given_times(schedule: Any, visits: Visits, time: Evaluator) -> Floats:
     """The user's planned times as numbers. Every visit must be at one of them."""
-    if not pd.api.types.is_list_like(schedule) or np.ndim(values := list(schedule)) != 1:
-        raise ValueError(f"schedule must be a list of times, or {IRREGULAR!r}: {schedule!r}")
-    times = _as_times(pd.Series(values), visits.table, time)
-    if len(times) < 2 or not np.isfinite(times).all() or len(classes(times)[1]) < len(times):
-        raise ValueError(
-            f"schedule needs two or more distinct, finite times: {listing(values, 12)}"
-        )
-    times = np.sort(times)
+    times = _distinct_times(schedule, visits.table, time)
     slot = match_numbers(visits.time, times)
     if np.any(slot < 0):
         stray = map(level_name, np.unique(visits.time[slot < 0]))
@@ -207,6 +244,17 @@ def given_times(schedule: Any, visits: Visits, time: Evaluator) -> Floats:
         )
     times[slot] = visits.time  # the data's own spelling of each, so that no lag differs by rounding
     return times
+
+
+def _distinct_times(schedule: Any, table: Table, time: Evaluator) -> Floats:
+    if not pd.api.types.is_list_like(schedule) or np.ndim(values := list(schedule)) != 1:
+        raise ValueError(f"schedule must be a list of times, or {IRREGULAR!r}: {schedule!r}")
+    times = _as_times(pd.Series(values), table, time)
+    if len(times) < 2 or not np.isfinite(times).all() or len(classes(times)[1]) < len(times):
+        raise ValueError(
+            f"schedule needs two or more distinct, finite times: {listing(values, 12)}"
+        )
+    return np.sort(times)
 
 
 def _as_times(values: pd.Series, table: Table, time: Evaluator) -> Floats:

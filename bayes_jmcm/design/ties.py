@@ -1,11 +1,12 @@
 """Columns whose values follow from another column, from the time, or from the subject."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from numpy.polynomial import Polynomial
 
 from bayes_jmcm.arrays import Bools, Floats, Ints
 from bayes_jmcm.design.columns import Column, as_keys, as_numbers, pick
@@ -17,6 +18,8 @@ from bayes_jmcm.errors import DataError
 # With this many subjects to a value, a column is set by the design, and a pattern is no accident.
 SUBJECTS_TO_A_VALUE = 3
 _NEWTON_STEPS = 50
+# A trace is smooth if, of this many points, half give the others to this share of their spread.
+_DENSE, _SMOOTH = 40, 0.01
 
 
 @dataclass(frozen=True)
@@ -41,25 +44,35 @@ class Tie:
     def at(self, keys: Floats) -> Column:
         """Missing where the data don't say.
 
-        Beside the keys that they have, they say what lies on a line that all the values follow,
-        and what lies between two equal values.
+        Beside the keys that they have, they say what lies on a polynomial that all the values
+        follow, what lies between two equal values, and what lies along a dense, smooth trace.
         """
         found = match_numbers(keys, self.keys)
         after, values = np.searchsorted(self.keys, keys), as_keys(self.values)
         is_level = np.r_[False, values[1:] == values[:-1], False][after]
         known = pick(self.values, np.where((found < 0) & is_level, after, found))
-        if self.slope is None:
-            return known
-        return np.where(found < 0, values[0] + self.slope * (keys - self.keys[0]), known)
+        return known if self.curve is None else np.where(found < 0, self.curve(keys), known)
 
     @cached_property
-    def slope(self) -> float | None:
-        """The slope of the line through all the values, if three or more lie on one."""
-        if isinstance(self.values, pd.Categorical) or len(self.keys) < 3:
+    def curve(self) -> Callable[[Floats], Floats] | None:
+        """The function that the values trace, if they trace one beyond doubt."""
+        keys, values = self.keys, self.values
+        if isinstance(values, pd.Categorical) or len(keys) < 3:
             return None
-        slope = (self.values[-1] - self.values[0]) / (self.keys[-1] - self.keys[0])
-        off_line = self.values - self.values[0] - slope * (self.keys - self.keys[0])
-        return slope if np.abs(off_line).max() <= matching_error(self.values) else None
+        slope = (values[-1] - values[0]) / (keys[-1] - keys[0])
+        curves: list[Callable[[Floats], Floats]] = [lambda x: values[0] + slope * (x - keys[0])]
+        if len(np.unique(values)) > 2:
+            degrees = [degree for degree in (2, 3) if len(keys) >= degree + 3]
+            curves += [Polynomial.fit(keys, values, degree) for degree in degrees]
+        for curve in curves:
+            if np.abs(values - curve(keys)).max() <= matching_error(values):
+                return curve
+        if len(keys) < _DENSE or len(np.unique(values)) < _DENSE / 2:
+            return None
+        every_other = np.interp(keys[1:-1:2], keys[::2], values[::2])
+        if np.std(every_other - values[1:-1:2]) > _SMOOTH * np.std(values):
+            return None
+        return lambda x: np.interp(x, keys, values, left=np.nan, right=np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,12 +118,15 @@ class Ties:
             return self._solved(name, tie, times, values)
         return values
 
-    def follow(self, key: str, values: Column, name: str, is_factor: bool) -> Column | None:
+    def follow(
+        self, key: str, values: Column, name: str, is_factor: bool, are_rivals: bool
+    ) -> Column | None:
         """The column `name` at some values of `key`, or None if `key` does not fix it.
 
         A factor fixes any column that has one value at each of its levels. A number does so only
         if it is the time or is set by the design, since a measurement that no two subjects share
-        would seem to fix everything.
+        would seem to fix everything. If the two `are_rivals`, with coefficients in one part, a
+        number fixes only a function of itself: a litter's weight does not set the litter's diet.
         """
         columns = self.visits.table.columns
         has_order = not isinstance(values, pd.Categorical)
@@ -122,7 +138,10 @@ class Ties:
         if not (
             is_factor
             or (self.to_time(key) and self.to_time(name))
-            or is_by_design(keys[present], self.visits.subject[present])
+            or (
+                is_by_design(keys[present], self.visits.subject[present])
+                and (tie.curve is not None or not are_rivals)
+            )
         ):
             return None
         return (
@@ -165,7 +184,7 @@ class Ties:
         """Where times hardly repeat, any column has one value at each, so that proves nothing."""
         if self.is_of_subject(name):
             return False
-        if self.time.expression.columns == [name] or tie.slope is not None:
+        if self.time.expression.columns == [name] or tie.curve is not None:
             return True
         values = as_keys(self.visits.table.columns[name])
         present = ~np.isnan(values)

@@ -1,6 +1,7 @@
 """A typical subject's made-up visits, at which curves are drawn."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,14 @@ from bayes_jmcm.design.columns import Column, Table, as_numbers
 from bayes_jmcm.design.edition import Edition
 from bayes_jmcm.design.levels import classes
 from bayes_jmcm.design.pairs import Pairs
+from bayes_jmcm.design.part import Part
 from bayes_jmcm.design.study import Study
 from bayes_jmcm.design.visits import Visits, times_of
 
 _GRID_POINTS = 101
 
 
-def time_grids(study: Study, at: Mapping[str, Any]) -> Iterator[Visits]:
+def time_grids(study: Study, part: Part, at: Mapping[str, Any]) -> Iterator[Visits]:
     """A typical subject's visits: on a fine grid, and then at the times that have responses.
 
     A term such as ``C(time)`` has no value between its levels, so a caller takes the first that
@@ -28,9 +30,10 @@ def time_grids(study: Study, at: Mapping[str, Any]) -> Iterator[Visits]:
     seen = table.columns[time[0]]
     if len(time) == 1 and not linked and not isinstance(seen, pd.Categorical):
         grid = np.linspace(seen.min(), seen.max(), _GRID_POINTS)
-        yield _typical_subject(study, {time[0]: grid}, at)
+        yield _ageing(study, part, _typical_subject(study, {time[0]: grid}, at), at)
     rows = np.unique(study.visits.time[study.observed], return_index=True)[1]
-    yield _like_rows(study, table, rows[:: -(-len(rows) // _GRID_POINTS)], at)
+    rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _GRID_POINTS)).round().astype(int)]
+    yield _ageing(study, part, _like_rows(study, table, rows, at), at)
 
 
 def courses(study: Study, at: Mapping[str, Any]) -> Iterator[Visits]:
@@ -67,14 +70,31 @@ def typical_pairs(study: Study, earlier: Floats, later: Floats, at: Mapping[str,
     for name in study.formula.time.columns:
         if name not in varying and not study.ties.is_of_subject(name):
             # In a time such as I(seen - born), the one column moves with the time from its start.
-            pace = study.ties.pace(name) or np.nan
-            start = as_numbers(study.visits.table.columns[name]) - pace * study.visits.time
-            varying[name] = _typical(start[study.observed]) + pace * wanted
+            varying[name] = _paced(study, name, wanted)
     table, sizes = _typical_table(study, varying, at, len(wanted)), np.full(len(earlier), 2)
     visits = Visits(
         table, pd.RangeIndex(len(sizes)), offsets(sizes), wanted, np.arange(len(wanted))
     )
     return Pairs.within(visits, None)
+
+
+def _ageing(study: Study, part: Part, visits: Visits, at: Mapping[str, Any]) -> Visits:
+    """If a part knows the time only through a column such as age, that column moves with it."""
+    names, ties = part.coder.terms.columns, study.ties
+    if part.powers.degree > 0 or any(map(ties.to_time, names)):
+        return visits
+    moving = {
+        name: _paced(study, name, visits.time)
+        for name in names
+        if name not in at and ties.pace(name)
+    }
+    return replace(visits, table=replace(visits.table, columns=visits.table.columns | moving))
+
+
+def _paced(study: Study, name: str, times: Floats) -> Floats:
+    pace = study.ties.pace(name) or np.nan
+    start = as_numbers(study.visits.table.columns[name]) - pace * study.visits.time
+    return np.asarray(_typical(start[study.observed])) + pace * times
 
 
 def _of_time(study: Study) -> list[str]:
@@ -110,7 +130,11 @@ def _typical_table(
     # What a chosen value fixes goes with it, as an arm's dose goes with the arm.
     for key, value in fixed.items():
         for name in constants.keys() - fixed.keys() - varying.keys():
-            tied = study.ties.follow(key, value, name, isinstance(value, pd.Categorical))
+            are_rivals = any(
+                {key, name} <= set(own.columns) for own in study.formula.parts.values()
+            )
+            is_factor = isinstance(value, pd.Categorical)
+            tied = study.ties.follow(key, value, name, is_factor, are_rivals)
             if tied is not None and not pd.isna(tied).any():
                 constants[name] = tied
     repeated = {name: value[np.zeros(count, dtype=int)] for name, value in constants.items()}

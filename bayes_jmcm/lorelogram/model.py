@@ -86,7 +86,10 @@ class Lorelogram:
         bins : int or list of float, optional
             A number of bins of lag or time, or their edges. By default irregular values get 12.
         """
-        return empirical(self.design, correction, by, bins, prob)
+        table = empirical(self.design, correction, by, bins, prob)
+        for problem in self._dropout:
+            warn(problem, DataWarning)
+        return table
 
     def fit(
         self, shrinkage: float | str | Shrinkage = 0.0, *, working: str = "lorelogram"

@@ -55,7 +55,9 @@ def profiles(model: Any, *, by: str | None = None, most: int = 200, ax: Axes | N
 
 
 @legible
-def forecast(result: Any, new: Any, history: Any = None, *, ax: Axes | None = None) -> Axes:
+def forecast(
+    result: Any, new: Any, history: Any = None, *, schedule: Any = None, ax: Axes | None = None
+) -> Axes:
     """A fan of 50%, 80% and 95% predictive intervals for one subject's `new` rows."""
     study = result.model.study
     rows = NewRows.read(study, new, history)
@@ -69,7 +71,8 @@ def forecast(result: Any, new: Any, history: Any = None, *, ax: Axes | None = No
         look: dict[str, Any] = {"color": style.SAMPLE, "markersize": 4, "label": "history"}
         ax.plot(rows.time[seen], rows.response[seen], "o-", **look)
     tables = {
-        prob: result.predict(new, history=history, prob=prob).iloc[order] for prob in _FAN_OPACITY
+        prob: result.predict(new, history=history, schedule=schedule, prob=prob).iloc[order]
+        for prob in _FAN_OPACITY
     }
     ax.plot(
         time,

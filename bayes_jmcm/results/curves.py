@@ -22,13 +22,15 @@ if TYPE_CHECKING:
 def curves(result: "JointResult", at: Mapping[str, Any], prob: float) -> pd.DataFrame:
     model, design = result.model, result.model.design
     points, tables = result.uncertainty.points, {}
-    over_time = [
-        (Rows(visits.table), visits.time) for visits in typical.time_grids(model.study, at)
-    ]
+
+    def over_time(parameter: str) -> list[tuple[Rows, Floats]]:
+        grids = typical.time_grids(model.study, design.parts[parameter], at)
+        return [(Rows(visits.table), visits.time) for visits in grids]
+
     over_lag = [(pairs, pairs.lag) for pairs in typical.lag_grids(model.study, at)]
     for name, parameter, grids in (
-        ("mean", "beta", over_time),
-        ("log_variance", "lambda", over_time),
+        ("mean", "beta", over_time("beta")),
+        ("log_variance", "lambda", over_time("lambda")),
         ("dependence", "gamma", over_lag),
     ):
         x, basis = _on_finest_grid(design.parts[parameter], grids)

@@ -114,7 +114,7 @@ class Fit(JointResult):
         return pd.DataFrame(root.T @ root if self.converged else np.nan, index, index)
 
     def robust(self) -> "Fit":
-        """This fit with sandwich errors in every interval and test.
+        """This fit with sandwich errors in every interval and Wald test.
 
         They allow for a wrong covariance model or family, if there are many subjects. It warns of
         coefficients that rest on fewer than ten.

@@ -51,12 +51,17 @@ class _Alike:
 
 
 def predict(
-    result: "JointResult", new: Any, history: Any, prob: float, parameter_uncertainty: bool
+    result: "JointResult",
+    new: Any,
+    history: Any,
+    schedule: Any,
+    prob: float,
+    parameter_uncertainty: bool,
 ) -> pd.DataFrame:
     check_probability(prob)
     model, study = result.model, result.model.study
-    if new is None and history is not None:
-        raise ValueError("With a history, give the rows to predict as new.")
+    if new is None and (history is not None or schedule is not None):
+        raise ValueError("With a history or a schedule, give the rows to predict as new.")
     uncertainty, longest = (
         _uncertainty(result, parameter_uncertainty),
         int(study.visits.sizes.max()),
@@ -65,7 +70,7 @@ def predict(
         index, batches = study.frame.index, iter([(_fitted_paths(model), model.process)])
     else:
         rows = NewRows.read(study, new, history)
-        planner = Planner(study, model.parametrization, rows)
+        planner = Planner(study, model.parametrization, rows, schedule)
         index = rows.index
         batches = ((paths, _process(model, paths)) for paths in planner.forecasts())
         if history is None and model.parametrization.has_marginal_variances:
@@ -81,15 +86,25 @@ def predict(
 
 
 def simulate(
-    result: "JointResult", n: int, new: Any, random_seed: Seed, parameter_uncertainty: bool
+    result: "JointResult",
+    n: int,
+    new: Any,
+    schedule: Any,
+    random_seed: Seed,
+    parameter_uncertainty: bool,
 ) -> pd.DataFrame:
     limits.check_count("n", n, limits.DRAWS)
+    if new is None and schedule is not None:
+        raise ValueError("With a schedule, give the rows to simulate as new.")
     model, rng = result.model, np.random.default_rng(random_seed)
     if new is None:
         index, paths, process = model.study.frame.index, _fitted_paths(model), model.process
     else:
         rows = NewRows.read(model.study, new, None)
-        index, paths = rows.index, Planner(model.study, model.parametrization, rows).joint()
+        index, paths = (
+            rows.index,
+            Planner(model.study, model.parametrization, rows, schedule).joint(),
+        )
         process = _process(model, paths)
     limits.check(len(index) * int(n), limits.DRAWN_VALUES, "Too many simulated values", "Lower n.")
     table, positions = np.full((len(index), n), np.nan), paths.visits.position[paths.wanted]

@@ -10,7 +10,7 @@ from scipy.special import chdtrc
 
 from bayes_jmcm.arrays import Floats
 from bayes_jmcm.design.part import Part
-from bayes_jmcm.errors import SmallSampleWarning, check_choice, listing, warn
+from bayes_jmcm.errors import DataWarning, SmallSampleWarning, check_choice, listing, warn
 from bayes_jmcm.results import nesting, small_samples
 
 if TYPE_CHECKING:
@@ -92,6 +92,12 @@ def likelihood_ratio_test(one: "Fit", other: "Fit") -> TestResult:
         # The normal family is on the boundary of the t, so half the time nu adds nothing.
         p_value = (p_value + (chdtrc(df - 1, statistic) if df > 1 else statistic < 1e-6)) / 2
     notes = _judged(_likelihood_ratio_size(smaller, larger, df), larger)
+    if one.is_robust or other.is_robust:
+        notes.append(
+            "A likelihood-ratio test has no sandwich form, so this one rests on the model's own "
+            "covariance and family. For a robust test, use wald_test."
+        )
+        warn(notes[-1], DataWarning)
     return TestResult(statistic, df, float(p_value), notes)
 
 

@@ -105,6 +105,7 @@ class JointResult(Result):
         new: Any = None,
         *,
         history: Any = None,
+        schedule: Any = None,
         prob: float = 0.95,
         parameter_uncertainty: bool = True,
     ) -> pd.DataFrame:
@@ -122,16 +123,19 @@ class JointResult(Result):
         history : DataFrame, optional
             Responses already seen. Each subject's prediction is conditional on their own, and under
             the t family these also update the scale.
+        schedule : list, optional
+            These subjects' planned times, if the fitted subjects did not all keep to one schedule.
         parameter_uncertainty : bool
             If False, the parameters are held at their estimate.
         """
-        return forecast.predict(self, new, history, prob, parameter_uncertainty)
+        return forecast.predict(self, new, history, schedule, prob, parameter_uncertainty)
 
     def simulate(
         self,
         n: int = 1,
         new: Any = None,
         *,
+        schedule: Any = None,
         random_seed: Seed = None,
         parameter_uncertainty: bool = True,
     ) -> pd.DataFrame:
@@ -139,8 +143,9 @@ class JointResult(Result):
 
         A subject's rows are drawn together, with the scheduled visits that they skip integrated
         out. Rows with no id are one subject's, or several subjects' if they repeat a time.
+        `schedule` is as in `predict`.
         """
-        return forecast.simulate(self, n, new, random_seed, parameter_uncertainty)
+        return forecast.simulate(self, n, new, schedule, random_seed, parameter_uncertainty)
 
     def log_density(self, data: Any) -> pd.Series:
         """The log predictive density of each subject in other data, such as a held-out set."""

@@ -76,7 +76,7 @@ def why_not_nested(smaller: "Fit", larger: "JointModel") -> str | None:
     is_modelled = np.isin(pairs, wanted)
     modelled[np.searchsorted(wanted, pairs[is_modelled])] = dependence[is_modelled]
     terms = f"in {larger.parametrization.name}'s terms, "
-    terms = "" if model.parametrization == larger.parametrization else terms
+    terms = "" if _are_alike(model.parametrization, larger.parametrization) else terms
     if not _spans(larger.design.variance.basis[other], log_variance):
         return f"{terms}its variance is not among the other's"
     if not np.allclose(dependence[~is_modelled], independence, rtol=0, atol=1e-7):
@@ -98,6 +98,20 @@ def _holds_mean(model: "JointModel", larger: "JointModel", point: Floats) -> boo
     if larger.link == "log" and mean.min() <= 0:
         return False
     return _spans(larger.design.mean.basis, np.log(mean) if larger.link == "log" else mean)
+
+
+def _are_alike(one: object, other: object) -> bool:
+    """A user's class has no equality of its own, so its instances are alike if their state is."""
+    one, other = (getattr(own, "transform", own) for own in (one, other))
+    if one == other or type(one) is not type(other):
+        return one == other
+    mine, theirs = (getattr(own, "__dict__", None) for own in (one, other))
+    return (
+        mine is not None
+        and theirs is not None
+        and mine.keys() == theirs.keys()
+        and all(np.array_equal(mine[name], theirs[name]) for name in mine)
+    )
 
 
 def _bearing(model: "JointModel") -> Bools:
@@ -124,7 +138,7 @@ def _as_predictors(
 ) -> tuple[Floats, Ints, Floats]:
     """The smaller model's log variances, pairs and dependence, in the larger's parametrization."""
     process, study = model.process, model.study
-    if model.parametrization == larger.parametrization:
+    if _are_alike(model.parametrization, larger.parametrization):
         kept, pairs = _pair_numbers(study, bearing)
         return process.log_variance(point)[bearing], pairs, process.dependence(point)[kept]
     sizes, pieces, known = np.bincount(study.visits.subject[bearing]), [], {}

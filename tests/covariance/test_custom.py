@@ -47,3 +47,12 @@ def test_a_transform_alone_samples_through_the_graph_engine(orthodont):
     assert -2 * model.fit_mle().loglik == pytest.approx(428.6391, abs=1e-3)
     posterior = model.sample(random_seed=1, progressbar=False)
     assert posterior.correlation().iloc[0, 1] == pytest.approx(0.618, abs=0.03)
+
+
+def test_two_means_are_nested_under_one_s_own_parametrization(orthodont, interpreted):
+    smaller, larger = (
+        bj.JointModel(formula, orthodont, covariance=Exchangeable()).fit_mle(starts=0)
+        for formula in ("distance | Subject | age ~ age", FORMULA)
+    )
+    # nlme's gls with corCompSymm has -2 log-likelihoods of 443.3895 and 428.6391.
+    assert smaller.lr_test(larger).statistic == pytest.approx(14.7504, abs=1e-3)

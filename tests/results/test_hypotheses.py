@@ -205,3 +205,12 @@ def test_a_sandwich_from_one_subject_warns(orthodont):
     assert fit.wald_test("site").p_value < 1
     with warnings.catch_warnings(action="ignore"):
         assert re.search(message, fit.bootstrap(5, random_seed=0, progressbar=False).problems[0])
+
+
+def test_a_likelihood_ratio_test_says_that_it_is_not_robust(orthodont):
+    smaller, larger = (
+        bj.JointModel(f"distance | Subject | age ~ {mean}", orthodont).fit_mle()
+        for mean in ("1", "age")
+    )
+    with pytest.warns(bj.DataWarning, match="no sandwich form"):
+        assert smaller.robust().lr_test(larger.robust()) == smaller.lr_test(larger)

@@ -220,3 +220,45 @@ def test_dates_are_asked_for_as_dates(orthodont):
 def test_what_cannot_be_estimated_is_refused(cows, ask, message):
     with pytest.raises(ValueError, match=message):
         ask(fitted(cows, "Diet * week | herd"))
+
+
+def test_a_covariate_of_clusters_does_not_set_their_treatment(cows):
+    """Each pen has one diet and one size, and the model tells their effects apart."""
+    pen = cows.groupby(["Diet", cows["size"] % 3]).ngroup()
+    fit = fitted(
+        cows.assign(area=np.array([21, 35, 27, 22, 30, 39, 25, 33, 29])[pen]), "Diet + area"
+    )
+    slope = fit.params["beta"]["area"]
+    for areas in ([21, 22], [23, 24]):
+        for weights in ("equal", "counterfactual"):
+            found = fit.contrast("area", at={"area": areas}, weights=weights)
+            assert estimates(found) == pytest.approx(slope)
+    one, other = (fit.curves(at={"area": area})["estimate"][0] for area in (21, 22))
+    assert other - one == pytest.approx(slope)
+
+
+@pytest.mark.parametrize(
+    ("term", "column", "error"),
+    [("I(Time^2)", lambda t: t**2, 1e-7), ("abs(Time - 3)", lambda t: abs(t - 3), 1e-3)],
+)
+def test_a_column_computed_from_irregular_times_goes_with_them(cows, term, column, error):
+    data = cows.assign(Time=cows["Time"] + np.random.default_rng(0).uniform(0, 0.9, len(cows)))
+    data["computed"] = column(data["Time"])
+    written, computed = (
+        fitted(data, f"Time + {own}", missing="drop") for own in (term, "computed")
+    )
+    times = {"Time": [1.5, 3, 6.5]}
+    np.testing.assert_allclose(
+        *(estimates(fit.marginal_means("Time", at=times)) for fit in (written, computed)), error
+    )
+    curves = [fit.curves().query("curve == 'mean'") for fit in (written, computed)]
+    np.testing.assert_allclose(*(estimates(curve)[[0, -1]] for curve in curves), error)
+
+
+def test_a_mean_that_moves_with_time_only_through_age(cows):
+    fit = fitted(cows.assign(age=cows["size"] + cows["Time"]), "age")
+    curve = fit.curves().query("curve == 'mean'")
+    slope = np.diff(curve["estimate"]) / np.diff(curve["x"])
+    np.testing.assert_allclose(slope, fit.params["beta"]["age"])
+    with pytest.raises(bj.DataError, match="only through 'age'"):
+        fit.marginal_means("Time")

@@ -198,3 +198,40 @@ def test_a_row_that_is_absurdly_far_is_refused(orthodont):
     fit = bj.JointModel(IN_LAG, orthodont, covariance="mcd").fit_mle()
     with pytest.raises(bj.DataError, match="units of the fitted data"):
         fit.predict(at([1.7e9]))
+
+
+@pytest.mark.parametrize("schedule", [None, "irregular"])
+@pytest.mark.parametrize(("name", "gamma"), [("pac", [1.0, -0.15]), ("mcd", [0.55, -0.09])])
+def test_an_arm_with_a_schedule_of_its_own(name, gamma, schedule):
+    plans = {"often": range(9), "seldom": range(0, 9, 2)}
+    rows = [(f"{arm} {i}", t) for arm, plan in plans.items() for i in range(30) for t in plan]
+    formula, truth = "y | id | t ~ t | 1 | lag", {"beta": [0, 1], "lambda": [0], "gamma": gamma}
+    design = pd.DataFrame(rows, columns=["id", "t"])
+    data = bj.simulate(formula, truth, design, covariance=name, random_seed=0)
+    fit = bj.JointModel(formula, data, covariance=name, schedule=schedule).fit_mle(starts=0)
+    own, scale = data.query("id == 'seldom 0'"), fit.covariance("seldom 0").to_numpy()
+    with pytest.warns(bj.DataWarning, match=r"but 50% of the subjects .*schedule=\["):
+        fit.predict(own.tail(1), history=own.head(2))
+    mean, y = fit.predict(**FIXED)["mean"][own.index].to_numpy(), own["y"].to_numpy()
+    found = fit.predict(own.tail(1), history=own.head(2), schedule=plans["seldom"], **FIXED)
+    np.testing.assert_allclose(found.iloc[0, :2], given(mean, scale, [0, 1], y[:2], 4))
+    drawn = fit.simulate(4000, own.iloc[[0, 4]], schedule=plans["seldom"], random_seed=0, **FIXED)
+    np.testing.assert_allclose(drawn.std(axis=1), np.sqrt(np.diag(scale))[[0, 4]], rtol=0.05)
+
+
+def test_a_fit_on_one_schedule_takes_no_other(orthodont):
+    fit = bj.JointModel(IN_LAG, orthodont).fit_mle()
+    with pytest.raises(ValueError, match="on the one schedule"):
+        fit.predict(at([14]), schedule=[8, 14])
+
+
+def test_the_new_rows_give_a_covariate_that_nothing_else_does(orthodont):
+    data = orthodont.assign(load=np.random.default_rng(0).normal(size=108))
+    formula, boy = "distance | Subject | age ~ age | load | lag", data.head(4)
+    fit = bj.JointModel(formula, data, covariance="mcd").fit_mle()
+    pd.testing.assert_frame_equal(fit.predict(data), fit.predict())
+    mean, scale = forecast(fit, boy)[:, 0], fit.covariance("M01").to_numpy()
+    expected = [given(mean, scale, [0], boy["distance"].iloc[:1], row) for row in (1, 2, 3)]
+    np.testing.assert_allclose(forecast(fit, boy.tail(3), boy.head(1)), expected)
+    with pytest.raises(bj.DataError, match="needs 'load'"):
+        fit.predict(data.head(8).drop(columns="Subject"))

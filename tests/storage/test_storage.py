@@ -156,12 +156,11 @@ def test_a_formula_in_a_file_runs_no_code(saved):
 
 
 def test_ctrl_c_while_saving_leaves_the_old_file_whole(saved, monkeypatch):
-    def interrupted(_, path, **__):
-        path.write_bytes(b"half")
+    def interrupted(_):
         raise KeyboardInterrupt
 
     before, fit = saved.read_bytes(), bj.load(saved)
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", interrupted)
+    monkeypatch.setattr("os.fsync", interrupted)
     with pytest.raises(KeyboardInterrupt):
         fit.save(saved)
     assert list(saved.parent.iterdir()) == [saved]
