@@ -1,6 +1,7 @@
 """Labels, clocks and encodings in Stata's, SPSS's, SAS's and R's files."""
 
 import gzip
+import os
 import struct
 import zipfile
 
@@ -12,6 +13,9 @@ import pytest
 import rdata
 
 import bayes_jmcm as bj
+from bayes_jmcm.data.formats.apart import read_apart
+from bayes_jmcm.data.formats.source import Source
+from bayes_jmcm.data.remarks import Remarks
 
 T, D = pd.Timestamp, pd.Timedelta
 WRITERS = {"dta": pyreadstat.write_dta, "sav": pyreadstat.write_sav, "xpt": pyreadstat.write_xport}
@@ -197,3 +201,14 @@ def test_sound_files_that_cannot_be_read_are_not_called_damaged(written, tmp_pat
         with pytest.raises(bj.DataError, match=reason) as raised:
             bj.read_table(tmp_path / name)
         assert "damaged" not in str(raised.value)
+
+
+def crash(_):
+    os._exit(139)
+
+
+def test_a_reader_that_crashes_does_not_take_the_process(tmp_path):
+    """A few wrong bytes in an SPSS file can do this to ReadStat."""
+    source = Source(tmp_path / "trial.sav", "SPSS", None, None, Remarks())
+    with pytest.raises(bj.DataError, match=r"trial\.sav is damaged.*its reader crashed"):
+        read_apart(crash, source)

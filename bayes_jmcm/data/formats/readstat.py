@@ -1,5 +1,6 @@
 """SAS's and SPSS's files, through ReadStat."""
 
+import importlib.util
 import io
 import re
 import warnings
@@ -12,6 +13,7 @@ import pandas as pd
 
 from bayes_jmcm import limits
 from bayes_jmcm.data.formats import kinds
+from bayes_jmcm.data.formats.apart import read_apart
 from bayes_jmcm.data.formats.clocks import format_name, sas_clock, spss_clock
 from bayes_jmcm.data.formats.source import RAW, Source
 from bayes_jmcm.data.formats.stored import Stored
@@ -36,11 +38,12 @@ type _Reader = Callable[..., tuple[pd.DataFrame, Any]]
 
 
 def read(source: Source) -> tuple[list[Stored], pd.Index]:
-    with source.parsing(), warnings.catch_warnings(record=True, action="always") as raised:
-        frame, described, true_encoding = _read_in_some_encoding(_reader(source), source)
-    for warning in raised:
-        if warning.category is UserWarning:
-            source.remarks.note(f"In {source.path.name}, {warning.message}.")
+    if importlib.util.find_spec("pyreadstat") is None:
+        raise DataError(
+            f"Reading {source.kind} files needs the 'files' extra of bayes-jmcm: pip install "
+            "pyreadstat"
+        )
+    frame, described, true_encoding = read_apart(_parse, source)
     is_sas = source.kind in (kinds.SAS, kinds.SAS_TRANSPORT)
     columns, coded, formatted = [], [], []
     for name, values in frame.items():
@@ -71,14 +74,20 @@ def read(source: Source) -> tuple[list[Stored], pd.Index]:
     return columns, frame.index
 
 
+def _parse(source: Source) -> tuple[pd.DataFrame, Any, str | None]:
+    with source.parsing(), warnings.catch_warnings(record=True, action="always") as raised:
+        frame, described, true_encoding = _read_in_some_encoding(_reader(source), source)
+    if not all(described.column_names):
+        raise source.damaged("a column has no name")
+    for warning in raised:
+        if warning.category is UserWarning:
+            source.remarks.note(f"In {source.path.name}, {warning.message}.")
+    return frame, described, true_encoding
+
+
 def _reader(source: Source) -> _Reader:
-    try:
-        import pyreadstat
-    except ImportError:
-        raise DataError(
-            f"Reading {source.kind} files needs the 'files' extra of bayes-jmcm: pip install "
-            "pyreadstat"
-        ) from None
+    import pyreadstat
+
     read = partial(getattr(pyreadstat, _READERS[source.kind]), disable_datetime_conversion=True)
     if source.kind == kinds.SPSS:
         read = partial(read, user_missing=True)

@@ -57,13 +57,13 @@ class Source:
         texts = list(texts)
         try:
             return [text.decode(self.encoding or declared or "utf-8") for text in texts]
-        except LookupError:
-            if self.encoding:
-                raise DataError(f"There is no encoding {self.encoding!r}.") from None
-            return self.decode(texts, where)
         except UnicodeError:
             self._guessed[where] = None
             return [text.decode(self.encoding or "cp1252", "backslashreplace") for text in texts]
+        except (LookupError, ValueError):
+            if self.encoding:
+                raise DataError(f"There is no encoding {self.encoding!r}.") from None
+            return self.decode(texts, where)
 
     def report_guesses(self) -> None:
         if not self._guessed:

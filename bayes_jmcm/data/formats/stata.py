@@ -1,5 +1,6 @@
 """Stata's dta files. pandas reads the cells, and the header says what each column means."""
 
+import io
 import struct
 import warnings
 from dataclasses import dataclass
@@ -28,15 +29,17 @@ class _Header:
 
 def read(source: Source) -> tuple[list[Stored], pd.Index]:
     with source.parsing():
-        with source.path.open("rb") as file, mmap(file.fileno(), 0, access=ACCESS_READ) as content:
-            header = _tagged(content, source) if content[:1] == b"<" else _plain(content)
-            if header.rows * len(header.formats) > len(content):
+        with source.path.open("rb") as file, mmap(file.fileno(), 0, access=ACCESS_READ) as mapped:
+            header = _tagged(mapped, source) if mapped[:1] == b"<" else _plain(mapped)
+            if header.rows * len(header.formats) > len(mapped):
                 raise source.damaged("it is too short for its rows")
         limits.check_table(source.path.name, header.rows, len(header.formats))
+        # In memory, a false length in the file can't ask for more than the file has.
+        content = io.BytesIO(source.path.read_bytes())
         with (
             warnings.catch_warnings(record=True, action="always") as raised,
             pd.read_stata(
-                source.path, convert_dates=False, convert_categoricals=False, iterator=True
+                content, convert_dates=False, convert_categoricals=False, iterator=True
             ) as reader,
         ):
             frame, label_sets = reader.read(), reader.value_labels()

@@ -1,8 +1,6 @@
-"""One sheet's cells as text. `excel` runs this as a program, so it imports no pandas."""
+"""One sheet's cells as text. This runs in a process of its own, and so imports no pandas."""
 
-import json
 import re
-import sys
 import zipfile
 from contextlib import suppress
 from datetime import date, datetime, time, timedelta
@@ -10,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from bayes_jmcm import limits
-from bayes_jmcm.data.formats.kinds import EXCEL
 from bayes_jmcm.data.formats.source import Source
 from bayes_jmcm.data.formats.sparse_sheets import Places, close_up, without_wide_gaps
 from bayes_jmcm.data.remarks import Remarks
@@ -126,18 +123,3 @@ def _spelled(cell: Any) -> str:
         hours, rest = divmod(abs(cell), timedelta(hours=1))
         return f"{'-' * (cell < timedelta())}{hours:02}{str(rest)[1:]}"
     return str(cell)
-
-
-def main() -> None:
-    path, sheet = json.load(sys.stdin)
-    source = Source(Path(path), EXCEL, sheet, None, Remarks())
-    try:
-        rows, columns = read(source)
-        answer: dict[str, Any] = {"rows": rows, "columns": columns, "notes": source.remarks.notes}
-    except DataError as error:
-        answer = {"error": str(error)}
-    sys.stdout.write(json.dumps(answer))
-
-
-if __name__ == "__main__":
-    main()
