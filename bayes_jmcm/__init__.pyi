@@ -14,7 +14,7 @@ from .errors import DataError as DataError
 from .errors import DataWarning as DataWarning
 from .errors import FormulaError as FormulaError
 from .errors import SmallSampleWarning as SmallSampleWarning
-from .likelihood.family import StudentT as StudentT
+from .families.student_t import StudentT as StudentT
 from .lorelogram.model import Lorelogram as Lorelogram
 from .lorelogram.results import LorelogramFit as LorelogramFit
 from .lorelogram.results import LorelogramPosterior as LorelogramPosterior

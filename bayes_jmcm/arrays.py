@@ -1,5 +1,6 @@
 """Array types, and index arithmetic for ragged data."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,10 @@ type Bools = NDArray[np.bool_]
 type Seed = int | np.random.SeedSequence | np.random.Generator | None
 # A PyTensor variable. Spelling its class would import PyTensor wherever one is mentioned.
 type Tensor = Any
+# A user's table: a pandas, Polars or Arrow one, or a dict of columns.
+type Data = Any
+# Values that a user chose for some of a model's columns, each one value or a list.
+type At = Mapping[str, object]
 
 
 def offsets(lengths: Ints) -> Ints:

@@ -4,26 +4,18 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from bayes_jmcm import limits
-from bayes_jmcm.arrays import Floats, Seed
-from bayes_jmcm.compiled.notice import explaining_compilation
-from bayes_jmcm.covariance import as_parametrization
-from bayes_jmcm.design import cautions
+from bayes_jmcm.arrays import Data, Floats, Seed
+from bayes_jmcm.core.joint import JointCore, Options
+from bayes_jmcm.covariance import Covariance
 from bayes_jmcm.design.formula import Formula
-from bayes_jmcm.design.joint import JointDesign
-from bayes_jmcm.design.part import term_maps
-from bayes_jmcm.errors import check_choice
-from bayes_jmcm.inference import point
-from bayes_jmcm.inference.restarts import Restarts, count_starts
-from bayes_jmcm.inference.start import Start
-from bayes_jmcm.likelihood import choose_engine
-from bayes_jmcm.likelihood.family import as_family
-from bayes_jmcm.likelihood.process import Process
-from bayes_jmcm.priors.joint import JointPrior, by_name, nu_prior
-from bayes_jmcm.priors.marginal import FlatNu, Marginal
+from bayes_jmcm.design.schedule import Times
+from bayes_jmcm.families.base import Family
+from bayes_jmcm.priors.joint import JointPrior
+from bayes_jmcm.priors.marginal import FlatNu
+from bayes_jmcm.priors.specs import Priors
 from bayes_jmcm.results.fit import Fit
 
 if TYPE_CHECKING:
@@ -72,47 +64,41 @@ class JointModel:
     def __init__(
         self,
         formula: str | Formula,
-        data: Any,
+        data: Data,
         *,
         degrees: tuple[int, int, int] | None = None,
-        covariance: Any = "hpc",
-        family: Any = "normal",
+        covariance: Covariance = "hpc",
+        family: str | Family = "normal",
         link: str = "identity",
-        priors: Any = None,
+        priors: Priors | None = None,
         max_lag: float | None = None,
         missing: str = "drop",
-        schedule: Any = None,
+        schedule: Times | None = None,
         engine: str = "compiled",
     ) -> None:
-        check_choice("link", link, ("identity", "log"))
-        check_choice("missing", missing, ("drop", "marginalize"))
-        self.link, self.missing = link, missing
-        self.parametrization, self.family = as_parametrization(covariance), as_family(family)
-        self.priors = by_name(
-            priors, ["beta", "lambda", "gamma"] + ["nu"] * (self.family.nu is None)
+        options = Options(
+            degrees=degrees,
+            covariance=covariance,
+            family=family,
+            link=link,
+            priors=priors,
+            max_lag=max_lag,
+            missing=missing,
+            schedule=schedule,
+            engine=engine,
         )
-        self.design = JointDesign.build(
-            formula, data, degrees, max_lag, missing == "marginalize", schedule
-        )
-        self.study, self.parts = self.design.study, self.design.parts
-        self.formula, self._infers_schedule = self.study.formula.text, schedule is None
-        cautions.report_schedule(self.design, self._infers_schedule)
-
-        shape = (self.design, self.parametrization, link == "log")
-        self.process, self.start = Process.fitted(*shape), Start.of(*shape)
-        cautions.check_variation(self.design)
-        self.engine = choose_engine(engine, *shape, self.family.is_normal)
-        self._engine_name = engine
-        self._prior = JointPrior.resolve(self.priors, self.parts, self.start.plausible)
-        self._nu: float | Marginal = (
-            nu_prior(self.priors.get("nu")) if self.family.nu is None else float(self.family.nu)
-        )
+        self.core = core = JointCore.build(formula, data, options)
+        self.formula, self.link, self.missing = core.study.formula.text, link, missing
+        self.parametrization, self.family = core.parametrization, core.family
+        self.design, self.study, self.parts = core.design, core.study, core.parts
+        self.process, self.engine, self.start = core.process, core.engine, core.start
+        self.priors, self.estimate, self.description = core.priors, core.estimate, core.description
 
     def fit_mle(
         self,
         reml: bool = False,
         *,
-        start: Mapping[str, Any] | None = None,
+        start: Mapping[str, object] | None = None,
         starts: int | None = None,
     ) -> Fit:
         """The maximum-likelihood fit, which is the mode under flat priors.
@@ -129,11 +115,11 @@ class JointModel:
             maximum, and a note lists any others. By default a study of up to 100 subjects and
             20,000 pairs of visits gets 8. A larger one gets none, and nor does a fit with `start`.
         """
-        if reml and not (self.family.is_normal and self.link == "identity"):
-            raise ValueError("REML needs the normal family and the identity link.")
         return Fit.announce(self, "reml" if reml else "mle", start, starts)
 
-    def fit_map(self, *, start: Mapping[str, Any] | None = None, starts: int | None = None) -> Fit:
+    def fit_map(
+        self, *, start: Mapping[str, object] | None = None, starts: int | None = None
+    ) -> Fit:
         """The posterior mode under the model's priors.
 
         A learned shrinkage strength is set to the mode of its marginal posterior (by Laplace's
@@ -162,23 +148,25 @@ class JointModel:
         from bayes_jmcm.inference.nuts import sample_nuts, target_accept
         from bayes_jmcm.results.posterior import Posterior
 
-        pymc_options.setdefault("target_accept", target_accept(self._prior))
+        pymc_options.setdefault("target_accept", target_accept(self.core.prior))
         settings: dict[str, Any] = {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
+        model, start = self._pymc
         idata = sample_nuts(
-            self._pymc[0],
-            self._pymc[1],
+            model,
+            start,
+            list(self.core.layout.spans),
             random_seed=random_seed,
             progressbar=progressbar,
             **settings,
             **pymc_options,
         )
-        return Posterior.announce(self, idata, self._prior.to_coordinates)
+        return Posterior.announce(self, idata)
 
     def sample_prior(self, draws: int = 500, *, random_seed: Seed = None) -> "xr.DataTree":
         """Draws of the parameters and the responses from the priors, which must be proper."""
         import pymc as pm
 
-        if isinstance(self._nu, FlatNu) or not self._prior.is_proper:
+        if isinstance(self.core.nu, FlatNu) or not self.core.prior.is_proper:
             raise ValueError(JointPrior.IMPROPER)
         limits.check_count("draws", draws, limits.DRAWS)
         values = int(draws) * len(self.design.response)
@@ -205,74 +193,22 @@ class JointModel:
         """The matrices that ``beta``, ``lambda`` and ``gamma`` multiply, by subject and time."""
         return self.design.as_written()
 
-    @cached_property
+    @property
     def term_maps(self) -> dict[str, pd.DataFrame]:
         """The matrices that turn the design's coordinates into the reported coefficients."""
-        return term_maps(self.parts)
+        return self.core.layout.term_maps
 
     @property
     def options(self) -> dict[str, Any]:
         """The keyword arguments that would build this model again."""
-        return {
-            "degrees": self.design.degrees,
-            "covariance": self.parametrization,
-            "family": self.family,
-            "link": self.link,
-            "priors": self.priors,
-            "max_lag": self.study.pairs.max_lag,
-            "missing": self.missing,
-            "schedule": None if self._infers_schedule else self.study.schedule.argument,
-            "engine": self._engine_name,
-        }
-
-    @explaining_compilation()
-    def estimate(
-        self,
-        method: str,
-        weights: Floats | None = None,
-        near: Floats | None = None,
-        *,
-        start: Mapping[str, Any] | None = None,
-        starts: int | None = None,
-    ) -> point.Estimate:
-        """The bare optimum by one of `Fit`'s methods, counting each subject `weights` times.
-
-        `near` is a start in coordinates, which log nu may follow.
-        """
-        first, size = self.start, len(self.start.coordinates)
-        if start is not None:
-            first = first.given(start, self.design, not self.family.is_normal)
-        elif near is not None:
-            first = first.at(near[:size], *np.exp(near[size:]))
-        count = count_starts(starts, self.design, has_start=first.is_close)
-        restarts = Restarts(count, self.start, tries_centre=first.is_close)
-        total = self.engine.total(weights)
-        if method == "reml":
-            log_det = np.linalg.slogdet(self.design.mean.to_terms)[1]
-            return point.estimate_by_reml(total, first, log_det, restarts)
-        if method == "map":
-            return point.estimate(total, self._prior, self._nu, first, restarts)
-        nu = self._nu if isinstance(self._nu, float) else FlatNu()
-        return point.estimate(total, JointPrior.flat(size), nu, first, restarts)
-
-    @property
-    def description(self) -> str:
-        settings = [f"{self.parametrization.name} covariance", str(self.family)]
-        settings += [f"degrees {self.design.degrees}"] * any(self.design.degrees)
-        settings += ["log link"] * (self.link == "log")
-        return ", ".join(settings) + self.study.pairs.band_description
+        return dict(vars(self.core.options))
 
     def __repr__(self) -> str:
         return f"<JointModel {self.formula!r}: {self.description}; {self.study}>"
 
     @cached_property
-    @explaining_compilation()
     def _pymc(self) -> tuple["pm.Model", dict[str, Floats]]:
-        from bayes_jmcm.pymc_models.joint import build
-
-        restarts = Restarts(count_starts(None, self.design), self.start)
-        mode = point.sampling_mode(self.engine.total(), self._prior, self._nu, restarts)
-        return build(self.engine, self.process, self._prior, self._nu, mode)
+        return self.core.in_pymc()
 
     def __getstate__(self) -> dict[str, Any]:
         # Workers need the arrays, and can build the PyMC model again if they sample.

@@ -8,27 +8,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_jmcm.arrays import Seed
-from bayes_jmcm.covariance import as_parametrization
+from bayes_jmcm.arrays import Data, Seed
+from bayes_jmcm.covariance import Covariance, as_parametrization
 from bayes_jmcm.data.frames import as_frame
 from bayes_jmcm.design.formula import parse_formula
 from bayes_jmcm.design.joint import PART_NAMES, JointDesign
 from bayes_jmcm.errors import ConvergenceWarning, FormulaError, check_choice
-from bayes_jmcm.inference.start import coordinates_of
-from bayes_jmcm.likelihood.family import StudentT
+from bayes_jmcm.families.student_t import StudentT
 from bayes_jmcm.likelihood.process import Process
 from bayes_jmcm.parallel import run_tasks, spawn_seeds
+from bayes_jmcm.parameters.block import by_term
 
 
 def simulate(
     formula: str,
     params: Mapping[str, Any],
-    schedule: Any = None,
+    schedule: Data = None,
     *,
     subjects: int | None = None,
     times: Sequence[float] | None = None,
     degrees: tuple[int, int, int] | None = None,
-    covariance: Any = "hpc",
+    covariance: Covariance = "hpc",
     link: str = "identity",
     max_lag: float | None = None,
     random_seed: Seed = None,
@@ -73,7 +73,7 @@ def simulate(
         check_choice("each key of params", name, [*design.parts, "nu"])
     coordinates = np.concatenate(
         [
-            coordinates_of(part, params.get(name, []), f"params[{name!r}]")
+            part.from_terms @ by_term(part.terms, params.get(name, []), f"params[{name!r}]")
             for name, part in design.parts.items()
         ]
     )

@@ -121,7 +121,7 @@ def _add_joint_model(parser: argparse.ArgumentParser) -> None:
         "--covariance", default="hpc", metavar="NAME", help="hpc (default), pac, mcd, acd, ..."
     )
     parser.add_argument("--bounded-angles", action="store_true", help="HPC with the arctan link")
-    parser.add_argument("--family", choices=["normal", "t"], default="normal")
+    parser.add_argument("--family", default="normal", metavar="NAME", help="normal (default) or t")
     parser.add_argument("--nu", type=float, help="use the t family with these degrees of freedom")
     parser.add_argument("--link", choices=["identity", "log"], default="identity")
     parser.add_argument(

@@ -14,6 +14,8 @@ from bayes_jmcm.design import joint
 from bayes_jmcm.design.formula import parse_formula
 from bayes_jmcm.design.schedule import IRREGULAR
 from bayes_jmcm.files import check_writable
+from bayes_jmcm.priors.joint import OtherwiseFlat
+from bayes_jmcm.results.joint import JointResult
 
 __all__ = ["demo", "fit", "lorelogram", "predict", "reshape", "select"]
 
@@ -31,8 +33,7 @@ def fit(arguments: Namespace) -> None:
     if arguments.starts is not None and method == "nuts":
         raise ValueError("--starts does not go with --method nuts.")
     data, options = _joint_inputs(arguments)
-    flat = ["beta", "lambda", "gamma"] + ["nu"] * (options["family"] == "t")
-    priors: dict[str, Any] = dict.fromkeys(flat if arguments.priors == "flat" else [], "flat")
+    priors = OtherwiseFlat() if arguments.priors == "flat" else {}
     priors |= dict.fromkeys(arguments.shrink, bj.Shrinkage(kind=arguments.shrink_kind))
     model = bj.JointModel(
         arguments.formula, data, degrees=arguments.degrees, priors=priors, **options
@@ -98,8 +99,12 @@ def lorelogram(arguments: Namespace) -> None:
 
 def predict(arguments: Namespace) -> None:
     result = bj.load(arguments.saved)
-    if not hasattr(result, "predict"):
-        raise ValueError(f"{arguments.saved} holds a lorelogram, which gives no predictions.")
+    is_joint = isinstance(result, JointResult)
+    if not is_joint and (arguments.history or arguments.schedule):
+        raise ValueError(
+            f"{arguments.saved} holds a lorelogram, whose probabilities are marginal. It takes no "
+            "--history or --schedule."
+        )
     formula = result.model.study.formula
     new = tables.read_for(formula, arguments.data, arguments)
     history = (
@@ -115,8 +120,11 @@ def predict(arguments: Namespace) -> None:
             for note in frame.attrs.get("notes", [])
         ]
     )
-    schedule = _schedule(arguments.schedule)
-    predicted = result.predict(new, history=history, schedule=schedule, prob=arguments.prob)
+    given = {"history": history, "schedule": _schedule(arguments.schedule)} if is_joint else {}
+    predicted = result.predict(new, prob=arguments.prob, **given)
+    if predicted.index.nlevels > 1:
+        predicted = predicted.reset_index("level")
+        new = new.loc[predicted.index]
     if set(predicted) & set(new):
         predicted = predicted.add_prefix("predicted_")
     (tables.print_json if arguments.json else tables.print_csv)(pd.concat([new, predicted], axis=1))

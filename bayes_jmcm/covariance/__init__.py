@@ -1,10 +1,8 @@
 """Parametrizations of a covariance matrix. Only this package knows which one is in use."""
 
-from typing import Any
-
 from bayes_jmcm.covariance import acd, hpc, mac, mcd, pac
 from bayes_jmcm.covariance.base import Parametrization
-from bayes_jmcm.covariance.custom import Custom
+from bayes_jmcm.covariance.custom import Custom, Transform
 from bayes_jmcm.errors import check_choice
 
 REGISTRY: dict[str, type[Parametrization]] = {
@@ -16,13 +14,16 @@ REGISTRY: dict[str, type[Parametrization]] = {
 }
 
 
-def as_parametrization(covariance: Any) -> Parametrization:
+type Covariance = str | Transform | type[Transform]
+
+
+def as_parametrization(covariance: Covariance) -> Parametrization:
     """A parametrization from its name, or from any object with a ``cholesky`` method."""
     if isinstance(covariance, type):
         covariance = covariance()
     if isinstance(covariance, Parametrization):
         return covariance
-    if hasattr(covariance, "cholesky"):
+    if isinstance(covariance, Transform):
         return Custom(covariance)
     name = covariance.lower() if isinstance(covariance, str) else covariance
     check_choice("covariance", name, list(REGISTRY))

@@ -1,6 +1,6 @@
 """A user's object that has a ``cholesky`` method but does not subclass `Parametrization`."""
 
-from typing import Any
+from typing import Protocol, runtime_checkable
 
 from numpy.typing import ArrayLike
 
@@ -8,8 +8,13 @@ from bayes_jmcm.arrays import Floats, Tensor
 from bayes_jmcm.covariance.base import Parametrization
 
 
+@runtime_checkable
+class Transform(Protocol):
+    def cholesky(self, log_variance: Tensor, dependence: Tensor) -> Tensor: ...
+
+
 class Custom(Parametrization):
-    def __init__(self, transform: Any) -> None:
+    def __init__(self, transform: Transform) -> None:
         self.transform = transform
         for setting in ("independence", "dependence_scale", "variance_label", "dependence_label"):
             setattr(self, setting, getattr(transform, setting, getattr(self, setting)))

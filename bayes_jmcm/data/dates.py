@@ -52,22 +52,27 @@ def parse_dates(
         text = reordered.where(year_last, text)
     # SAS joins a time to its date with a colon.
     text = text.str.replace(r"^(\d+[A-Za-z]{3}\d+):", r"\1 ", regex=True)
-    if text.str.contains(rf":\d\d(?:[.,]\d+)?\s*(?i:[ap]m)?\s*{_OFFSET}$").any():
-        text = _without_changing_offsets(text)
     dates = _moments(text)
     if dates.isna().any():
         raise DataError(
             f"{name!r} holds dates, but {text[dates.isna()].iloc[0]!r} is not a valid one."
         )
+    if text.str.contains(rf":\d\d(?:[.,]\d+)?\s*(?i:[ap]m)?\s*{_OFFSET}$").any():
+        remarks.note(f"The times in {name!r} have offsets, and were converted to UTC.")
+    _point_out_centuries(name, text, dates, remarks)
     return dates
 
 
-def _without_changing_offsets(text: pd.Series) -> pd.Series:
-    """One time of day under changing offsets marks local dates, which are whole days apart."""
-    local = text.str.replace(rf"(:\d\d(?:[.,]\d+)?)\s*{_OFFSET}$", r"\1", regex=True)
-    has_one_time = local.str.extract(r"(\d+:\d\d.*)$")[0].nunique(dropna=False) == 1
-    offsets = text.str.extract(rf":\d\d\s*({_OFFSET})$")[0].nunique()
-    return local if has_one_time and offsets > 1 else text
+def _point_out_centuries(name: str, text: pd.Series, dates: pd.Series, remarks: Remarks) -> None:
+    is_short = ~text.str.contains(r"^[^:]*?\d{4}")
+    if not is_short.any():
+        return
+    years = dates[is_short].dt.year
+    said = f"The two-digit years in {name!r} were read as {years.min()} to {years.max()}."
+    if dates[is_short].max() > pd.Timestamp.now():
+        remarks.caution(f"{said} Some are in the future. If that is wrong, write years in full.")
+    else:
+        remarks.note(said)
 
 
 def _moments(text: pd.Series) -> pd.Series:

@@ -1,6 +1,6 @@
 """Tables in memory, and their columns by name."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import pandas as pd
@@ -8,19 +8,35 @@ import pandas as pd
 from bayes_jmcm import limits
 from bayes_jmcm.errors import DataError, FormulaError, listing, suggestion
 
+LARGEST_EXACT_INTEGER = 2**53
+
 
 def as_frame(data: Any) -> pd.DataFrame:
     """A pandas frame from a pandas, Polars or Arrow table, or from a dict of columns."""
+    frame = data
     if isinstance(data, dict):
-        data = pd.DataFrame(data)
+        frame = pd.DataFrame(data)
     elif hasattr(data, "to_pandas"):
-        data = data.to_pandas()
-    if not isinstance(data, pd.DataFrame):
+        frame = with_exact_integers(data.to_pandas(), lambda name: data[name])
+    if not isinstance(frame, pd.DataFrame):
         raise DataError(
             f"The data must be a DataFrame, not {type(data).__name__}. bj.read_table reads a file."
         )
-    limits.check(len(data), limits.ROWS, "Too many rows", "Fit a sample of the subjects.")
-    return data
+    limits.check(len(frame), limits.ROWS, "Too many rows", "Fit a sample of the subjects.")
+    return frame
+
+
+def with_exact_integers(frame: pd.DataFrame, stored: Callable[[Any], Any]) -> pd.DataFrame:
+    """Arrow's whole numbers come as floats if one is missing, which would merge long ids."""
+    import pyarrow
+
+    for i, (name, column) in enumerate(frame.items()):
+        if column.dtype == float and column.abs().max() >= LARGEST_EXACT_INTEGER:
+            exact = pyarrow.chunked_array(stored(name))
+            if pyarrow.types.is_integer(exact.type):
+                nullable = "Int64" if pyarrow.types.is_signed_integer(exact.type) else "UInt64"
+                frame.isetitem(i, pd.array(exact.to_pylist(), nullable))
+    return frame
 
 
 def find_column(frame: pd.DataFrame, name: str) -> pd.Series:

@@ -13,6 +13,7 @@ from bayes_jmcm.data.remarks import Remarks
 from bayes_jmcm.errors import DataError, counted, listing
 
 _SAMPLE_ROWS = 300
+_SUMMARY, _SUMMARY_ROWS = r"(?i:mean|average|median|(grand )?total|sum):?", 5
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,8 @@ def find_table(grid: Grid, header: bool | None, skip: int | None, remarks: Remar
     heading, first = _locate_header(_Sample.of(cells.iloc[:_SAMPLE_ROWS]), header)
     if skip is not None:
         heading, first = (None, 0) if heading is None and not header else (0, 1)
+    if header is None:
+        _point_out_doubtful_header(cells.iloc[: first + _SAMPLE_ROWS], heading, first, remarks)
     if skipped := first if heading is None else heading:
         remarks.note(f"Skipped {counted(skipped, 'line')} above the table.")
     body = _without_asides(
@@ -163,6 +166,32 @@ def _is_row_of_times(rows: pd.DataFrame, numeric: Bools) -> bool:
     )
 
 
+def _point_out_doubtful_header(
+    cells: pd.DataFrame, heading: int | None, first: int, remarks: Remarks
+) -> None:
+    """Where the top row is mostly numbers, only a label and then rising times make it a header."""
+    top = first if heading is None else heading
+    row = cells.iloc[top][cells.iloc[top] != ""]
+    is_number = np.array([looks_numeric(cell) for cell in row], bool)
+    if 2 * is_number.sum() <= len(row):
+        return
+    numbers = pd.to_numeric(row[is_number], errors="coerce")
+    could_be_times = not is_number[0] and bool(np.all(np.diff(numbers) > 0)) and is_number[-1]
+    said = f"Line {cells.index[top]} ({listing(row, 4)}) was taken as"
+    if heading is not None and not could_be_times:
+        remarks.caution(
+            f"{said} the header, though it is mostly numbers. Say whether it is: header=True or "
+            "False (--header or --no-header)."
+        )
+    elif heading is None and could_be_times:
+        below = set(map(_shape, cells.iloc[top + 1 :][row.index[0]]))
+        if _shape(row.iloc[0]) not in below and len(below) == 1:
+            remarks.caution(
+                f"{said} data, but could be a header of times. Say whether it is: header=True or "
+                "False (--header or --no-header)."
+            )
+
+
 def _without_asides(
     body: pd.DataFrame, heading: pd.Series | None, remarks: Remarks
 ) -> pd.DataFrame:
@@ -189,7 +218,16 @@ def _without_asides(
             f"Skipped {counted(int(aside.sum()), 'line')} of notes or repeated headers: "
             f"{listing(body.index[aside])}, starting {opening[:40]!r}."
         )
-    return body[~aside]
+    body = body[~aside]
+    first_cells = body.iloc[:, 0]
+    is_summary = first_cells.tail(_SUMMARY_ROWS).str.fullmatch(_SUMMARY)
+    if is_summary.any() and not first_cells.iloc[:-_SUMMARY_ROWS].str.fullmatch(_SUMMARY).any():
+        line = is_summary.idxmax()
+        remarks.caution(
+            f"Line {line} starts with {first_cells[line]!r}, and was kept as data. If it sums up "
+            "the other lines, delete it."
+        )
+    return body
 
 
 def _check_widths(

@@ -14,7 +14,7 @@ from bayes_jmcm.data.compact_dates import compact_dates_caution, dates_by_format
 from bayes_jmcm.data.formats import excel, kinds, parquet, r_frames, readstat, stata
 from bayes_jmcm.data.formats.source import Source
 from bayes_jmcm.data.formats.stored import Showing, assemble
-from bayes_jmcm.data.frames import is_among
+from bayes_jmcm.data.frames import find_column, is_among
 from bayes_jmcm.data.layout import find_table
 from bayes_jmcm.data.missing import point_out_codes, without_codes
 from bayes_jmcm.data.remarks import Remarks
@@ -125,6 +125,9 @@ def read_table(
     for name in (*keep_codes, *dates):
         if not is_among(name, frame.columns):
             raise DataError(f"{path.name} has no column {name!r}. {suggestion(name, list(frame))}")
+    for name in keep_codes:
+        if kind not in _TYPED_READERS and find_column(frame, name).dtype.kind not in "iuf":
+            remarks.caution(f"{path.name} has no codes for {name!r}, so keep_codes does nothing.")
     frame = without_codes(frame, na_values, remarks)
     point_out_codes(frame, remarks)
     for i, (name, column) in enumerate(frame.items()):

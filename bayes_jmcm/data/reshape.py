@@ -12,7 +12,7 @@ import pandas as pd
 
 from bayes_jmcm import limits
 from bayes_jmcm.data.frames import as_frame, find_column, has_column
-from bayes_jmcm.errors import DataError, FormulaError, listing, suggestion
+from bayes_jmcm.errors import DataError, DataWarning, FormulaError, listing, suggestion, warn
 
 # The last number in a name. A minus sign counts only where it can't be a hyphen.
 _NUMBERED = re.compile(r"(?P<stem>.*?)(?P<time>(?:(?<![^\W_])-)?[0-9]+(?:\.[0-9]+)?)(?P<unit>\D*)")
@@ -188,13 +188,27 @@ def _by_time(names: list[str], times: Sequence[float] | None) -> dict[float, str
                 f"The name {names[matches.index(None)]!r} holds no time. Give one for each "
                 "column with times (--times)."
             )
-        times = [float(match["time"]) for match in matches if match]
+        times = _times_in([match for match in matches if match])
     if len(set(times)) != len(names) or len(times) != len(names) or not names:
         raise DataError(
             f"The columns {listing(names)} need one distinct time each, not {listing(times)}. "
             "Give them with times (--times)."
         )
     return dict(zip(times, names, strict=True))
+
+
+def _times_in(names: list[re.Match[str]]) -> list[float]:
+    """A hyphen that only some names have, as in ``day-14`` beside ``day7``, is a minus sign."""
+    has_hyphen = [name["stem"].endswith("-") for name in names]
+    times = [float(name["time"]) for name in names]
+    if all(has_hyphen) or not any(has_hyphen):
+        return times
+    warn(
+        f"The hyphen in {names[has_hyphen.index(True)].string!r} was read as a minus sign. If it "
+        "is none, give the times with times (--times).",
+        DataWarning,
+    )
+    return [-time if is_minus else time for time, is_minus in zip(times, has_hyphen, strict=True)]
 
 
 def _with_ids(

@@ -56,7 +56,7 @@ class Coder:
         """The columns' names, and their values with shape (rows, columns)."""
         if not self.terms.products:
             return [], np.empty((len(scope), 0))
-        values = [self._value(i, scope) for i in range(len(self._evaluators))]
+        values = self.values(scope)
         self._refuse_huge(values, len(scope))
         # formulaic sees only finished values under placeholder names, so it evaluates nothing.
         terms = [Term([Factor("1", eval_method="literal")])] * self.terms.intercept + [
@@ -80,6 +80,10 @@ class Coder:
         }
         skip = int(self.terms.intercept)
         return names[skip:], np.asarray(matrix, dtype=np.float64)[:, skip:]
+
+    def values(self, scope: Scope) -> list[Column]:
+        """Each factor of the terms: its numbers, or the positions of its levels."""
+        return [self._value(i, scope) for i in range(len(self._evaluators))]
 
     def sorters(self) -> list[Sorter]:
         """Each way in which the terms sort rows into classes."""

@@ -234,6 +234,28 @@ def _coded(series: pd.Series, name: str, coding: Coding) -> Column:
     return numbers
 
 
+def point_out_change_of_kind(series: pd.Series, name: str, coding: Coding) -> None:
+    """Numbers can be read for dates, and labels for numbers, but may then be in other units."""
+    if isinstance(coding, pd.CategoricalDtype) or series.isna().all():
+        return
+    if coding == Numbers(False):
+        levels = getattr(series.dtype, "categories", None)
+        if levels is not None and types.is_string_dtype(levels):
+            warn(
+                f"{name!r} held numbers in the fitted data, and now holds labels, which are read "
+                "as the numbers that they spell. If the fit had a file's codes, keep them here too "
+                "(keep_codes, --keep-codes).",
+                DataWarning,
+            )
+    elif types.is_numeric_dtype(plain_dtype(series)):
+        held, unit = ("dates", coding) if isinstance(coding, Dates) else ("durations", "days")
+        warn(
+            f"{name!r} held {held} in the fitted data, and now holds numbers, which are read as "
+            f"{unit}.",
+            DataWarning,
+        )
+
+
 def _as_levels(series: pd.Series, name: str, fitted: pd.CategoricalDtype) -> Column:
     given = pd.Categorical(series).remove_unused_categories()
     found = match_levels(given.categories, fitted.categories)

@@ -39,7 +39,7 @@ class Dates:
         if zone is None:
             return cls(moments.min(), None, by_calendar=True)
         local = moments.dt.tz_localize(None)
-        if edition > Edition.FIRST and has_one_time_of_day(local):
+        if edition > Edition.FIRST and (local - local.dt.normalize()).nunique() == 1:
             return cls(local.min(), zone, by_calendar=True)
         zone = zone if edition > Edition.FIRST else UTC
         return cls(moments.dt.tz_convert(None).min(), zone, by_calendar=False)
@@ -89,18 +89,9 @@ class Dates:
             ) from None
 
 
-def has_one_time_of_day(clock: pd.Series) -> bool:
-    return (clock - clock.dt.normalize()).nunique() == 1
-
-
 def as_moments(objects: pd.Series) -> pd.Series:
     """Python's dates and times as one column. They may each have another offset from UTC."""
     try:
         return pd.to_datetime(objects)
     except ValueError:
-        clock = pd.to_datetime(objects.map(_without_zone, na_action="ignore"))
-        return clock if has_one_time_of_day(clock) else pd.to_datetime(objects, utc=True)
-
-
-def _without_zone(moment: object) -> pd.Timestamp:
-    return pd.Timestamp(moment).tz_localize(None)
+        return pd.to_datetime(objects, utc=True)

@@ -155,6 +155,8 @@ def _python_source(placeholder: str, token: Token) -> str:
 
 
 def _check(node: ast.AST, text: str, depth: int) -> None:
+    is_operation = isinstance(node, ast.expr) and not isinstance(node, ast.Name | ast.Constant)
+    depth += is_operation
     if depth > limits.EXPRESSION_DEPTH:
         raise _too_deep(text)
     unpacks = isinstance(node, ast.keyword) and node.arg is None
@@ -169,7 +171,7 @@ def _check(node: ast.AST, text: str, depth: int) -> None:
                 f"The functions are {', '.join(FUNCTIONS)}."
             )
     for child in ast.iter_child_nodes(node):
-        _check(child, text, depth + 1)
+        _check(child, text, depth)
 
 
 def _too_deep(text: str) -> FormulaError:

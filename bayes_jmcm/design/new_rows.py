@@ -10,7 +10,7 @@ import pandas as pd
 from bayes_jmcm.arrays import Bools, Floats, Ints
 from bayes_jmcm.data.frames import as_frame, find_column, has_column
 from bayes_jmcm.data.remarks import Remarks
-from bayes_jmcm.design.columns import Table, as_keys, name_rows
+from bayes_jmcm.design.columns import Table, as_keys, name_rows, point_out_change_of_kind
 from bayes_jmcm.design.edition import Edition
 from bayes_jmcm.design.evaluation import Evaluator
 from bayes_jmcm.design.grid_weights import group_numbers
@@ -122,6 +122,15 @@ class NewRows:
             )
 
 
+def complete_rows(study: Study, new: pd.DataFrame, names: list[str]) -> Table:
+    """Some columns of the rows to predict, in the fit's coding and with no value missing."""
+    if len(new) == 0:
+        raise DataError("There are no rows to predict.")
+    table = _read(study, new, names, "rows to predict")
+    _refuse_gaps(table, np.ones(len(new), dtype=bool))
+    return table
+
+
 def _history(study: Study, history: pd.DataFrame) -> tuple[Table, pd.DataFrame, Floats]:
     """The history's rows, ids and responses. An empty row needs no more than an id and a time."""
     formula = study.formula
@@ -156,9 +165,12 @@ def _made_up_subjects(study: Study, table: Table, time: Floats) -> Ints:
 
 def _read(study: Study, frame: pd.DataFrame, names: list[str], role: str) -> Table:
     try:
-        return study.visits.table.read(frame, names)
+        table = study.visits.table.read(frame, names)
     except FormulaError as error:
         raise DataError(f"A column of the model is absent from the {role}. {error}") from None
+    for name in table.columns:
+        point_out_change_of_kind(find_column(frame, name), name, table.codings[name])
+    return table
 
 
 def _ids(study: Study, frame: pd.DataFrame, role: str) -> pd.DataFrame:

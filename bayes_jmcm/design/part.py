@@ -185,15 +185,6 @@ def spans(parts: dict[str, Part]) -> dict[str, slice]:
     return {name: slice(end - parts[name].size, end) for name, end in zip(parts, ends, strict=True)}
 
 
-def term_maps(parts: dict[str, Part], size: int | None = None) -> dict[str, pd.DataFrame]:
-    """For each part, the matrix from the joined vector to its coefficients, by term."""
-    identity = np.eye(size or sum(part.size for part in parts.values()))
-    return {
-        name: pd.DataFrame(parts[name].to_terms @ identity[span], parts[name].terms)
-        for name, span in spans(parts).items()
-    }
-
-
 def check_degrees(degrees: object, count: int) -> tuple[int, ...]:
     """One polynomial degree for each of `count` parts."""
     if degrees is None:

@@ -1,9 +1,9 @@
 """When a study sees its subjects: at planned times, or irregularly at some typical gap."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,8 @@ from bayes_jmcm.design.visits import Visits, times_of
 from bayes_jmcm.errors import DataError, listing
 
 IRREGULAR = "irregular"
+# Planned times as a user gives them: numbers, dates or labels, or else `IRREGULAR`.
+type Times = Iterable[object]
 
 # A time with under this share of its neighbour's subjects is a stray visit, and not a planned one.
 _STRAY = 0.1
@@ -136,7 +138,7 @@ class Schedule:
             others = f"were fitted without the visit at {level_name(self.times[shares.argmax()])}"
         return f"{share:.0%} of the subjects {others}" if share >= _MANY else None
 
-    def of_some_subjects(self, schedule: Any, time: Evaluator) -> "Schedule":
+    def of_some_subjects(self, schedule: Times, time: Evaluator) -> "Schedule":
         """Other planned times for new rows, if the fit took each subject's visits as they were."""
         times = _distinct_times(schedule, self.visits.table, time)
         if self.fills_gaps:
@@ -231,7 +233,7 @@ def common_times_with_gaps(visits: Visits) -> Floats:
     return visits.time[first][is_common & is_nearly_a_schedule]
 
 
-def given_times(schedule: Any, visits: Visits, time: Evaluator) -> Floats:
+def given_times(schedule: Times, visits: Visits, time: Evaluator) -> Floats:
     """The user's planned times as numbers. Every visit must be at one of them."""
     times = _distinct_times(schedule, visits.table, time)
     slot = match_numbers(visits.time, times)
@@ -246,8 +248,9 @@ def given_times(schedule: Any, visits: Visits, time: Evaluator) -> Floats:
     return times
 
 
-def _distinct_times(schedule: Any, table: Table, time: Evaluator) -> Floats:
-    if not pd.api.types.is_list_like(schedule) or np.ndim(values := list(schedule)) != 1:
+def _distinct_times(schedule: Times, table: Table, time: Evaluator) -> Floats:
+    is_list = pd.api.types.is_list_like(schedule)
+    if not is_list or any(map(pd.api.types.is_list_like, values := list(schedule))):
         raise ValueError(f"schedule must be a list of times, or {IRREGULAR!r}: {schedule!r}")
     times = _as_times(pd.Series(values), table, time)
     if len(times) < 2 or not np.isfinite(times).all() or len(classes(times)[1]) < len(times):

@@ -15,7 +15,7 @@ from bayes_jmcm.design.columns import Column, Table, name_rows, pick, refuse_dat
 from bayes_jmcm.design.evaluation import Evaluator, Scope
 from bayes_jmcm.design.formula import Formula
 from bayes_jmcm.design.levels import level_name, rounding_error, spelled_numbers
-from bayes_jmcm.errors import DataError, FormulaError, listing
+from bayes_jmcm.errors import DataError, DataWarning, FormulaError, listing, warn
 
 
 @dataclass(frozen=True)
@@ -173,7 +173,10 @@ def subject_name(label: object) -> str:
 
 def identify_subjects(frame: pd.DataFrame, names: Iterable[str]) -> tuple[Ints, pd.Index]:
     """Each row's position among the sorted ids (-1 where the id is missing), and the ids."""
-    codes, levels = zip(*(_codes(find_column(frame, name)) for name in names), strict=True)
+    columns = [find_column(frame, name) for name in names]
+    for column in columns:
+        _point_out_rounded_ids(column)
+    codes, levels = zip(*map(_codes, columns), strict=True)
     if len(codes) == 1:
         return codes[0], levels[0]
     present = np.all(np.array(codes) >= 0, axis=0)
@@ -181,6 +184,18 @@ def identify_subjects(frame: pd.DataFrame, names: Iterable[str]) -> tuple[Ints, 
     joined = pd.MultiIndex(levels, [code[present] for code in codes])
     subject[present], ids = joined.factorize(sort=True)
     return subject, ids
+
+
+def _point_out_rounded_ids(column: pd.Series) -> None:
+    if column.dtype.kind != "f":
+        return
+    values = column.to_numpy(np.float32 if column.dtype == np.float32 else float, na_value=np.nan)
+    if np.any(np.spacing(np.abs(values[np.isfinite(values)])) > 1):
+        warn(
+            f"The ids in {column.name!r} are floats too large to hold every whole number, so "
+            "subjects with close ids may have been merged. Store them as text or as integers.",
+            DataWarning,
+        )
 
 
 def _codes(series: pd.Series) -> tuple[Ints, pd.Index]:

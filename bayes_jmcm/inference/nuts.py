@@ -2,6 +2,7 @@
 
 import sys
 import time
+from collections.abc import Collection
 from typing import Any
 
 import arviz as az
@@ -19,7 +20,6 @@ from bayes_jmcm.errors import ConvergenceWarning, warn
 from bayes_jmcm.inference.callback import FlatModel
 from bayes_jmcm.priors.joint import JointPrior
 
-_REPORTED = ("beta", "lambda", "gamma", "alpha", "cutpoints", "nu")
 _OUR_OPTIONS = {"target_accept", "max_treedepth", "var_names"}
 # Results compute these for any subject, so they are stored with each draw only on request.
 _MATRICES = ("covariance", "scale_matrix", "correlation")
@@ -34,6 +34,7 @@ def target_accept(prior: JointPrior) -> float:
 def sample_nuts(
     model: pm.Model,
     start: dict[str, Floats],
+    reported: Collection[str],
     *,
     draws: int,
     tune: int,
@@ -54,7 +55,7 @@ def sample_nuts(
     variables = [*model.deterministics, *reversed(model.free_RVs)]
     names = sorted(
         (variable.name for variable in variables if variable.name not in _MATRICES),
-        key=lambda name: name not in _REPORTED,
+        key=lambda name: name not in reported,
     )
     options["var_names"] = list(dict.fromkeys([*names, *options.get("var_names", ())]))
     settings = {

@@ -25,7 +25,7 @@ class Estimate:
     Attributes
     ----------
     parameters : shape (k + 1,)
-        The coordinates of the three parts, then log nu (infinite for the normal family).
+        The coordinates, then log nu (infinite for the normal family).
     root : shape (k + 1, directions)
         ``root @ root.T`` is their covariance.
     failure : str or None

@@ -21,6 +21,7 @@ DEFAULT_STARTS = 8
 _MOST_SUBJECTS, _MOST_PAIRS = 100, 20_000
 
 # How far each kind of start moves the mean, the variance and the dependence, in `Start.units`.
+# Any further blocks stay.
 _MOVES = ((3.0, 0.0, 0.0), (0.0, 1.0, 0.5), (1.5, 0.0, 0.0))
 _ADAPTING_ITERATIONS = 15
 _HALVINGS = 20
@@ -123,7 +124,8 @@ def _scatter(guide: Objective, start: Start) -> Iterator[Floats]:
     """
     rng, centre, sizes = np.random.default_rng(0), start.coordinates, start.sizes
     for move in cycle(_MOVES):
-        sd = np.repeat(np.multiply(move, start.units) / np.sqrt(sizes), sizes)
+        moves = np.pad(move, (0, len(sizes) - len(move)))
+        sd = np.repeat(np.multiply(moves, start.units) / np.sqrt(sizes), sizes)
         shift = sd * rng.standard_normal(len(sd))
         for signed in (shift, -shift):
             nearer = (centre + signed / 2**halvings for halvings in range(_HALVINGS))

@@ -1,21 +1,17 @@
-"""What least squares says about a joint model: starting values, and the scale of default priors."""
+"""Where a fit starts."""
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayes_jmcm.arrays import Floats
 from bayes_jmcm.covariance.base import Parametrization
 from bayes_jmcm.design.joint import JointDesign
-from bayes_jmcm.design.part import Part
-from bayes_jmcm.errors import DataError, check_choice, listing
-from bayes_jmcm.priors.joint import Plausible
+from bayes_jmcm.errors import check_choice
+from bayes_jmcm.parameters.layout import Layout
 
 STARTING_NU = 6.0
 # Beyond this the likelihood is too flat in nu to start from.
@@ -28,15 +24,12 @@ class Start:
     Attributes
     ----------
     coordinates : shape (k,)
-        The least-squares mean, a constant variance and independence.
     spread : shape (k,)
         A rough standard error for each coordinate.
-    plausible : dict
-        Each part's default prior. All are set by the response's own scale, so none has units.
     in_range : callable
         Whether coordinates keep the dependence inside the parametrization's range.
     sizes, units
-        Each part's number of coordinates, and a large change in its predictor.
+        Each block's number of coordinates, and a large change in one. The mean's come first.
     is_close : bool
         Whether the maximum nearest these coordinates is wanted. If not, a simpler model is fitted
         first: the normal before the t, and maximum likelihood before REML.
@@ -45,7 +38,6 @@ class Start:
     coordinates: Floats
     spread: Floats
     subjects: int
-    plausible: dict[str, Plausible]
     in_range: Callable[[Floats], bool]
     sizes: tuple[int, ...]
     units: tuple[float, ...]
@@ -53,46 +45,15 @@ class Start:
     is_close: bool = False
 
     @classmethod
-    def of(cls, design: JointDesign, parametrization: Parametrization, log_link: bool) -> "Start":
-        y, basis = design.response, design.mean.basis
-        beta = basis.T @ y / len(y)
-        beta += basis.T @ (y - basis @ beta) / len(y)
-        sd = float(np.sqrt(np.mean((y - basis @ beta) ** 2)))
-        if sd <= 1e-13 * np.abs(y).max():
-            raise DataError(
-                "The mean part fits the response exactly, so no variance can be estimated."
-            )
-        mean, mean_unit = Plausible(y.mean(), 2.5 * y.std(), 5 * y.std()), sd
-        if log_link:
-            if y.mean() <= 0:
-                raise DataError(
-                    f"The log link needs a positive mean; the response's is {y.mean():.3g}."
-                )
-            mean, mean_unit = Plausible(math.log(y.mean()), 2.5, 5.0), sd / y.mean()
-            beta = basis.T @ np.log(np.maximum(y, 0.1 * y.mean())) / len(y)
-        reach = parametrization.dependence_scale
-        plausible = {
-            "beta": mean,
-            "lambda": Plausible(2 * math.log(sd), 2.5, 2.5),
-            "gamma": Plausible(parametrization.independence, reach, reach),
-        }
-        constants = [
-            plausible[name].centre * design.parts[name].constant for name in ("lambda", "gamma")
-        ]
-        sizes = tuple(part.size for part in design.parts.values())
-        errors = [
-            mean_unit / math.sqrt(len(y)),
-            math.sqrt(2 / len(y)),
-            1 / math.sqrt(len(design.study.pairs)),
-        ]
+    def of(cls, layout: Layout, design: JointDesign, parametrization: Parametrization) -> "Start":
+        sizes = tuple(block.size for block in layout.blocks)
         return cls(
-            np.concatenate([beta, *constants]),
-            np.repeat(errors, sizes),
+            np.concatenate([block.guess for block in layout.blocks]),
+            np.repeat([block.spread for block in layout.blocks], sizes),
             len(design.study.visits.subjects),
-            plausible,
-            partial(_in_range, parametrization, design.dependence.basis),
+            partial(_in_range, parametrization, design.dependence.basis, layout.spans["gamma"]),
             sizes,
-            (mean_unit, 1.0, reach),
+            tuple(block.unit for block in layout.blocks),
         )
 
     def at(self, coordinates: Floats, nu: float = STARTING_NU) -> "Start":
@@ -101,21 +62,21 @@ class Start:
             self, coordinates=coordinates, nu=min(nu, _HIGHEST_STARTING_NU), is_close=True
         )
 
-    def given(self, params: Any, design: JointDesign, has_nu: bool) -> "Start":
+    def given(self, params: object, layout: Layout) -> "Start":
         """This start with the user's values, shaped like a result's `params`, in its place."""
         if not isinstance(params, Mapping):
             raise ValueError(
                 "start must be a dict shaped like a fit's params, not a value of type "
                 f"{type(params).__name__}."
             )
-        names = [*design.parts, "nu"] if has_nu else list(design.parts)
+        names = [block.name for block in layout if block.terms]
         for name in params:
             check_choice("each key of start", name, names)
         coordinates = self.coordinates.copy()
-        for name, part in design.parts.items():
-            if name in params:
-                label = f"start[{name!r}]"
-                coordinates[design.spans[name]] = coordinates_of(part, params[name], label)
+        for block in layout.blocks:
+            if block.name in params:
+                given, label = params[block.name], f"start[{block.name!r}]"
+                coordinates[layout.spans[block.name]] = block.coordinates_of(given, label)
         # Infinity is allowed, as a fit at the normal limit reports it.
         nu = params.get("nu", STARTING_NU)
         if not (isinstance(nu, Real) and float(nu) > 0):
@@ -123,26 +84,7 @@ class Start:
         return self.at(coordinates, float(nu))
 
 
-def coordinates_of(part: Part, given: Any, label: str) -> Floats:
-    """A part's coordinates, from coefficients by term or in order. An error calls them `label`."""
-    needs = f"{label} needs one number for each of {listing(part.terms, 12)}."
-    if isinstance(given, pd.Series | Mapping):
-        by_term = dict(given.items())
-        if unknown := [term for term in by_term if term not in part.terms]:
-            raise ValueError(f"{needs} There is no term {listing(map(repr, unknown))}.")
-        if len(given) != part.size or len(by_term) != part.size:
-            raise ValueError(needs)
-        given = [by_term[term] for term in part.terms]
-    try:
-        values = np.array(given, float, ndmin=1)
-    except (TypeError, ValueError):
-        raise ValueError(needs) from None
-    if values.shape != (part.size,):
-        raise ValueError(needs)
-    if not np.isfinite(values).all():
-        raise ValueError(f"{needs} All must be finite.")
-    return part.from_terms @ values
-
-
-def _in_range(parametrization: Parametrization, basis: Floats, coordinates: Floats) -> bool:
-    return not parametrization.cautions(basis @ coordinates[-basis.shape[1] :])
+def _in_range(
+    parametrization: Parametrization, basis: Floats, span: slice, coordinates: Floats
+) -> bool:
+    return not parametrization.cautions(basis @ coordinates[span])

@@ -3,12 +3,11 @@
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import joblib
 import numpy as np
 
-from bayes_jmcm.arrays import Floats, Tensor
+from bayes_jmcm.arrays import Floats, Ints, Tensor
 from bayes_jmcm.covariance.kernel import Kernel
 from bayes_jmcm.likelihood.engine import Engine, Total
 from bayes_jmcm.likelihood.fused import compile_likelihood
@@ -47,7 +46,17 @@ class CompiledEngine(Engine):
     ) -> Tensor:
         from bayes_jmcm.likelihood import ops
 
-        return ops.log_density(self, response, coordinates, inverse_nu, is_data)
+        return ops.log_density(
+            self.kernel,
+            self.log_link,
+            self.placement,
+            self.packed,
+            self.pooled,
+            response,
+            coordinates,
+            inverse_nu,
+            is_data,
+        )
 
     @property
     def packed(self) -> Packed:
@@ -58,7 +67,7 @@ class CompiledEngine(Engine):
         return self._packing[1]
 
     @cached_property
-    def rank(self) -> Any:
+    def rank(self) -> Ints:
         """The packed position of each of the design's subjects."""
         return np.argsort(self.placement.order)
 

@@ -14,7 +14,7 @@ type Total = Callable[[Floats, float], tuple[float, Floats]]
 
 @dataclass(frozen=True, eq=False)
 class Engine(ABC):
-    """The log-likelihood as a function of the three parts' coordinates, joined in one vector."""
+    """The log-likelihood as a function of the blocks' coordinates, joined in one vector."""
 
     design: JointDesign
     parametrization: Parametrization

@@ -5,58 +5,17 @@ Both are functions of the squared Mahalanobis distance and the log determinant. 
 """
 
 import math
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import poch
 
 from bayes_jmcm.arrays import Floats, Ints
 from bayes_jmcm.compiled.jit import piece
-from bayes_jmcm.errors import check_choice
 
 _SERIES_FROM = 20.0
 
 
-@dataclass(frozen=True)
-class StudentT:
-    """The multivariate t distribution, by subject.
-
-    The variance and dependence parts then model the *scale* matrix. The covariance is
-    nu / (nu - 2) times that, and exists only for nu > 2.
-
-    Parameters
-    ----------
-    nu : float, optional
-        The degrees of freedom. They are estimated if left out.
-    """
-
-    nu: float | None = None
-
-    def __post_init__(self) -> None:
-        if self.nu is not None and not (
-            isinstance(self.nu, int | float | np.number) and self.nu > 0
-        ):
-            raise ValueError(f"nu must be a positive number, or None to estimate it: {self.nu!r}")
-
-    @property
-    def is_normal(self) -> bool:
-        return self.nu == math.inf
-
-    def __str__(self) -> str:
-        if self.is_normal:
-            return "normal"
-        return "multivariate t" + ("" if self.nu is None else f" (nu fixed at {self.nu:g})")
-
-
-def as_family(family: Any) -> StudentT:
-    if isinstance(family, StudentT):
-        return family
-    check_choice("family", family, ("normal", "t"))
-    return StudentT(math.inf if family == "normal" else None)
-
-
-def subject_weights(distance: Floats, size: Ints, inverse_nu: Any) -> Floats:
+def subject_weights(distance: Floats, size: Ints, inverse_nu: Floats) -> Floats:
     """(nu + m) / (nu + distance): a subject's weight in the estimating equations."""
     return (1 + inverse_nu * size) / (1 + inverse_nu * distance)
 

@@ -6,7 +6,7 @@ value and gradient from one pass over the pooled data.
 """
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pytensor
@@ -21,10 +21,7 @@ from bayes_jmcm.arrays import Tensor
 from bayes_jmcm.compiled.jit import fingerprint
 from bayes_jmcm.covariance.kernel import Kernel
 from bayes_jmcm.likelihood import fused
-from bayes_jmcm.likelihood.packing import Packed
-
-if TYPE_CHECKING:
-    from bayes_jmcm.likelihood.compiled import CompiledEngine
+from bayes_jmcm.likelihood.packing import Packed, Placement
 
 _ARRAYS = len(Packed._fields)
 
@@ -142,7 +139,11 @@ def _compile_op(op: _KernelOp, node: Apply, **_: Any) -> tuple[Any, str]:
 
 
 def log_density(
-    engine: "CompiledEngine",
+    kernel: Kernel,
+    log_link: bool,
+    placement: Placement,
+    whole: Packed,
+    smallest: Packed,
     response: Tensor,
     coordinates: Tensor,
     inverse_nu: Tensor,
@@ -153,11 +154,11 @@ def log_density(
     def share(*arrays: Any) -> list[Tensor]:
         return [pytensor.shared(array, borrow=True) for array in arrays]
 
-    order, rows = share(*engine.placement)
-    packed = pooled = share(*engine.packed)
+    order, rows = share(*placement)
+    packed = pooled = share(*whole)
     if not is_data:
         packed[0] = packed[0][rows].set(response)
-    elif engine.pooled is not engine.packed:
-        pooled = share(*engine.pooled)
-    density = SubjectDensity(engine.kernel, engine.log_link)
+    elif smallest is not whole:
+        pooled = share(*smallest)
+    density = SubjectDensity(kernel, log_link)
     return density(coordinates, inverse_nu, order, *packed, *pooled)

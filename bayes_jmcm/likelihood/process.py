@@ -1,6 +1,7 @@
 """A joint model's distribution over some visits: means, Cholesky factors and random responses."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -32,13 +33,11 @@ class Process:
     pair_basis: Floats
 
     @classmethod
-    def fitted(
-        cls, design: JointDesign, parametrization: Parametrization, log_link: bool
-    ) -> "Process":
+    def fitted(cls, design: JointDesign, parametrization: Parametrization, log_link: bool) -> Self:
         bases = (part.basis for part in design.parts.values())
         return cls(parametrization, log_link, design.study.pairs, design.study.observed, *bases)
 
-    def moved_to(self, design: JointDesign, visits: Visits, has_mean: Bools) -> "Process":
+    def moved_to(self, design: JointDesign, visits: Visits, has_mean: Bools) -> Self:
         """The same model on other visits."""
         pairs, rows = Pairs.within(visits, self.pairs.max_lag), np.flatnonzero(has_mean)
         mean_basis = design.mean.basis_at(Rows(visits.table.take(rows)), visits.time[rows])

@@ -20,8 +20,9 @@ from bayes_jmcm.arrays import Floats, Ints, ranges
 from bayes_jmcm.design.evaluation import Evaluator, text_as_numbers
 from bayes_jmcm.design.formula import Formula, parse_formula
 from bayes_jmcm.design.levels import level_name, spelled_numbers
-from bayes_jmcm.design.part import Part, term_maps
+from bayes_jmcm.design.part import Part
 from bayes_jmcm.design.study import Study
+from bayes_jmcm.design.visits import Rows
 from bayes_jmcm.errors import DataError, FormulaError, listing
 
 PART_NAMES = ("mean", "association")
@@ -112,19 +113,6 @@ class LorelogramDesign:
         """Where the mean's coordinates and the shifts lie in the parameter vector."""
         return np.delete(np.arange(self.size), self.of_association)
 
-    @cached_property
-    def term_maps(self) -> dict[str, pd.DataFrame]:
-        """For ordinal data, link(P(Y > c)) = x'beta - cutpoint_c, so the cutpoints rise."""
-        maps = term_maps(self.parts, self.size)
-        if self.cuts > 1:
-            shifts = np.vstack([np.zeros(self.size), np.eye(self.size)[1 - self.cuts :]])
-            names = [
-                f"{low}|{high}" for low, high in zip(self.levels, self.levels[1:], strict=False)
-            ]
-            maps["cutpoints"] = pd.DataFrame(-maps["beta"].to_numpy()[0] - shifts, names)
-            maps["beta"] = maps["beta"].iloc[1:]
-        return maps
-
     def blocks(self) -> Iterator[Block]:
         visits, pairs = self.study.visits, self.study.pairs
         work = (pairs.starts[:-1] * self.cuts**2 + visits.starts[:-1]) // _BLOCK_SIZE
@@ -214,7 +202,7 @@ def _ordered_levels(study: Study) -> tuple[list[str], Ints]:
     return levels, used.codes.astype(np.int64)
 
 
-def _give_order(factor: pd.Categorical, name: str, rows: Any) -> pd.Categorical:
+def _give_order(factor: pd.Categorical, name: str, rows: Rows) -> pd.Categorical:
     if np.mean(~np.isnan(spelled_numbers(factor.categories))) > 0.5:
         return pd.Categorical(text_as_numbers(factor, name, rows))
     if len(factor.categories) > 2:

@@ -2,32 +2,23 @@
 
 import warnings
 from collections.abc import Sequence
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
-from bayes_jmcm.arrays import Floats, Seed
+from bayes_jmcm.arrays import Data, Seed
 from bayes_jmcm.design.formula import Formula
-from bayes_jmcm.design.levels import level_name
-from bayes_jmcm.errors import DataWarning, FormulaError, SmallSampleWarning, check_choice, warn
-from bayes_jmcm.inference.mode import find_mode
-from bayes_jmcm.lorelogram import cells, regularised, smoothing
-from bayes_jmcm.lorelogram.design import LorelogramDesign
-from bayes_jmcm.lorelogram.dropout import dropout_problems
+from bayes_jmcm.errors import DataWarning, check_choice, warn
+from bayes_jmcm.lorelogram import regularised, smoothing
+from bayes_jmcm.lorelogram.core import LorelogramCore, event
 from bayes_jmcm.lorelogram.empirical import empirical
-from bayes_jmcm.lorelogram.pairwise import Pairwise
 from bayes_jmcm.lorelogram.results import LorelogramFit, LorelogramPosterior, SmoothLorelogram
-from bayes_jmcm.priors.joint import JointPrior, Plausible, by_name
-from bayes_jmcm.priors.specs import Shrinkage
-from bayes_jmcm.results.small_samples import sandwich_problems
+from bayes_jmcm.priors.joint import by_name
+from bayes_jmcm.priors.specs import Priors, PriorSpec, Shrinkage
 
 if TYPE_CHECKING:
     import pymc as pm
 
-_PLAUSIBLE = {"beta": Plausible(0.0, 5.0, 5.0), "alpha": Plausible(0.0, 5.0, 2.5)}
-_SHIFT_SD = 10.0
 _LEARNED = Shrinkage()
 
 
@@ -55,17 +46,15 @@ class Lorelogram:
     def __init__(
         self,
         formula: str | Formula,
-        data: Any,
+        data: Data,
         *,
         link: str = "logit",
         max_lag: float | None = None,
     ) -> None:
-        check_choice("link", link, cells.LINKS)
-        self.design = LorelogramDesign.build(formula, data, max_lag)
-        self.study, self.link = self.design.study, link
-        self.formula = self.study.formula.text
-        self.parts = self.design.parts
-        self.term_maps = self.design.term_maps
+        self.core = core = LorelogramCore.build(formula, data, link, max_lag)
+        self.formula, self.link, self.description = core.study.formula.text, link, core.description
+        self.design, self.study, self.parts = core.design, core.study, core.parts
+        self.term_maps = core.layout.term_maps
 
     def empirical(
         self,
@@ -87,7 +76,7 @@ class Lorelogram:
             A number of bins of lag or time, or their edges. By default irregular values get 12.
         """
         table = empirical(self.design, correction, by, bins, prob)
-        for problem in self._dropout:
+        for problem in self.core.dropout:
             warn(problem, DataWarning)
         return table
 
@@ -104,7 +93,7 @@ class Lorelogram:
         working : {"lorelogram", "independence"}
             The working covariance of the mean's equation.
         """
-        self._check_parametric()
+        self.core.check_parametric()
         check_choice("working", working, ("lorelogram", "independence"))
         if isinstance(shrinkage, str):
             check_choice("shrinkage", shrinkage, ["mse"])
@@ -115,7 +104,7 @@ class Lorelogram:
         if strength is None:
             raise ValueError('fit needs a strength, or shrinkage="mse". sample() can learn one.')
         solution = regularised.fit(self.design, self.link, strength, working)
-        self._announce()
+        self.core.announce()
         return LorelogramFit(self, solution)
 
     def fit_smooth(
@@ -152,7 +141,7 @@ class Lorelogram:
         solution = smoothing.fit(
             model.design, self.link, df, working, jackknife, n_jobs, progressbar
         )
-        model._announce()
+        model.core.announce()
         return SmoothLorelogram(model, solution)
 
     def sample(
@@ -160,7 +149,7 @@ class Lorelogram:
         shrinkage: Shrinkage | float | None = _LEARNED,
         draws: int = 1000,
         *,
-        priors: Any = None,
+        priors: Priors | None = None,
         tune: int = 400,
         chains: int = 4,
         cores: int | None = None,
@@ -184,20 +173,21 @@ class Lorelogram:
         """
         from bayes_jmcm.inference.nuts import sample_nuts, target_accept
 
-        specs = self._prior_specs(shrinkage, priors)
+        specs = _prior_specs(shrinkage, priors)
         settings: dict[str, Any] = {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
-        model, start, prior = self._build_pymc(specs)
+        model, start, prior = self.core.in_pymc(specs)
         pymc_options.setdefault("target_accept", target_accept(prior))
         idata = sample_nuts(
             model,
             start,
+            list(self.core.layout.spans),
             random_seed=random_seed,
             progressbar=progressbar,
             **settings,
             **pymc_options,
         )
         coordinates = idata["posterior"]["coordinates"].to_numpy().reshape(-1, self.design.size)
-        self._announce()
+        self.core.announce()
         return LorelogramPosterior(
             self, idata, coordinates @ prior.to_coordinates.T, specs
         ).announced()
@@ -205,7 +195,7 @@ class Lorelogram:
     @property
     def pymc_model(self) -> "pm.Model":
         """The PyMC model that `sample` uses by default, built anew."""
-        return self._build_pymc(self._prior_specs(_LEARNED, None))[0]
+        return self.core.in_pymc(_prior_specs(_LEARNED, None))[0]
 
     @property
     def options(self) -> dict[str, Any]:
@@ -215,18 +205,7 @@ class Lorelogram:
     @property
     def event(self) -> str:
         """The probability that the mean part models."""
-        response, levels = self.study.formula.response.text, self.design.levels
-        return f"P({response} = {levels[1]})" if len(levels) == 2 else f"P({response} > c)"
-
-    @property
-    def description(self) -> str:
-        levels = self.design.levels
-        kind = (
-            f"binary, the event is {levels[1]}"
-            if len(levels) == 2
-            else f"ordinal, {' < '.join(map(level_name, levels))}"
-        )
-        return f"{kind}; {self.link} link{self.study.pairs.band_description}"
+        return event(self.design)
 
     def __repr__(self) -> str:
         return f"<Lorelogram {self.formula!r}: {self.description}; {self.study}>"
@@ -234,55 +213,13 @@ class Lorelogram:
     @property
     def problems(self) -> list[str]:
         """Reasons to distrust any fit of this model to these data."""
-        return [*self._too_few, *self._dropout]
+        return [*self.core.too_few, *self.core.dropout]
 
-    @cached_property
-    def _too_few(self) -> list[str]:
-        # A smooth's coefficients are each local, and its penalty ties them together.
-        parts = {name: part for name, part in self.parts.items() if not part.roughness()}
-        return sandwich_problems(self.study, parts, "Merge or drop those levels or terms.")
 
-    @cached_property
-    def _dropout(self) -> list[str]:
-        return dropout_problems(self.design)
-
-    def _announce(self) -> None:
-        for problem in self._too_few:
-            warn(problem, SmallSampleWarning)
-        for problem in self._dropout:
-            warn(problem, DataWarning)
-
-    def _check_parametric(self) -> None:
-        if self.design.association.roughness():
-            raise FormulaError(
-                "s() terms are fitted by fit_smooth. Use ns() for a regression spline."
-            )
-
-    def _prior_specs(self, shrinkage: Shrinkage | float | None, priors: Any) -> dict[str, Any]:
-        if shrinkage is None:
-            return by_name(priors, ["beta", "alpha"])
-        alpha = shrinkage if isinstance(shrinkage, Shrinkage) else Shrinkage(shrinkage)
-        return {"alpha": alpha} | by_name(priors, ["beta", "alpha"])
-
-    def _prior(self, specs: dict[str, Any]) -> JointPrior:
-        shifts = self.design.cuts - 1
-        on_shifts = JointPrior(np.eye(shifts), np.zeros(shifts), np.full(shifts, _SHIFT_SD**-2))
-        return JointPrior.resolve(specs, self.parts, _PLAUSIBLE).followed_by(on_shifts)
-
-    def _build_pymc(
-        self, specs: dict[str, Any]
-    ) -> tuple["pm.Model", dict[str, Floats], JointPrior]:
-        from bayes_jmcm.pymc_models.lorelogram import build
-
-        self._check_parametric()
-        spread = np.full(self.design.size, 4 / (self.design.cuts * np.sqrt(len(self.study.pairs))))
-        pairwise = Pairwise.adjusted(self.design, self.link, self._prior({}), spread)
-        prior = self._prior(specs)
-        mode = find_mode(
-            lambda x: pairwise.value_and_gradient(self.link, x),
-            prior,
-            pairwise.centre,
-            spread,
-            jacobian=True,
-        )
-        return *build(pairwise, self.link, self.term_maps, mode), prior
+def _prior_specs(
+    shrinkage: Shrinkage | float | None, priors: Priors | None
+) -> dict[str, PriorSpec]:
+    if shrinkage is None:
+        return by_name(priors, ["beta", "alpha"])
+    alpha = shrinkage if isinstance(shrinkage, Shrinkage) else Shrinkage(shrinkage)
+    return {"alpha": alpha} | by_name(priors, ["beta", "alpha"])

@@ -1,19 +1,25 @@
 """Fitted lorelograms."""
 
-from collections.abc import Mapping
+from abc import abstractmethod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayes_jmcm.arrays import Floats
+from bayes_jmcm.arrays import At, Data, Floats
 from bayes_jmcm.design import typical
 from bayes_jmcm.design.levels import bin_values, rounding_error
+from bayes_jmcm.design.part import Part
+from bayes_jmcm.lorelogram.core import LorelogramCore
 from bayes_jmcm.lorelogram.equations import Equations, Solution
+from bayes_jmcm.lorelogram.probabilities import probabilities
+from bayes_jmcm.priors.specs import Shrinkage
+from bayes_jmcm.results import small_samples
 from bayes_jmcm.results.base import Result
 from bayes_jmcm.results.posterior import Sampled
 from bayes_jmcm.results.uncertainty import NormalApproximation
+from bayes_jmcm.results.wald import Hypothesis, TestResult, Wald
 
 if TYPE_CHECKING:
     from bayes_jmcm.lorelogram.model import Lorelogram
@@ -23,13 +29,14 @@ class LorelogramResult(Result):
     """``params`` has ``"beta"``, ``"alpha"``, and for an ordinal response ``"cutpoints"``."""
 
     model: "Lorelogram"
+    core: LorelogramCore
 
     def curve(
         self,
         lags: ArrayLike | None = None,
         *,
         start: float | None = None,
-        at: Mapping[str, Any] | None = None,
+        at: At | None = None,
         prob: float = 0.95,
     ) -> pd.DataFrame:
         """The log odds ratio by lag: ``estimate``, ``sd``, and pointwise ``lower`` and ``upper``.
@@ -52,11 +59,11 @@ class LorelogramResult(Result):
         self,
         times: ArrayLike | None = None,
         *,
-        at: Mapping[str, Any] | None = None,
+        at: At | None = None,
         prob: float = 0.95,
     ) -> pd.DataFrame:
         """The log odds ratio for each pair of `times`, by default the data's, or their bins."""
-        study = self.model.study
+        study = self.core.study
         grid = (
             bin_values(study.visits.time, None)[1]
             if times is None
@@ -72,33 +79,65 @@ class LorelogramResult(Result):
             pd.MultiIndex.from_arrays([earlier, later], names=["earlier", "later"])
         )
 
-    @property
-    def headings(self) -> dict[str, str]:
-        return {
-            "beta": f"Mean: {self.model.link} of {self.model.event}",
-            "alpha": "Association: log odds ratio",
-            "cutpoints": "Cutpoints, subtracted from the mean predictor",
-        }
+    def predict(self, new: Data = None, *, prob: float = 0.95) -> pd.DataFrame:
+        """Marginal probabilities: ``mean``, its error ``sd``, and its ``lower`` and ``upper``.
+
+        They are the event's, on the index of `new` (by default the fitted rows). An ordinal
+        response has a row for each of its levels. `new` needs only the mean part's columns.
+        """
+        return probabilities(self.core, self.uncertainty, new, prob)
+
+    def wald_test(self, terms: Hypothesis, parameter: str = "beta") -> TestResult:
+        """Test that some coefficients of ``"beta"`` or ``"alpha"`` are all zero, as a `Fit` does.
+
+        A posterior's test takes it for normal. A shrunk or smoothed association has no such test.
+        """
+        if parameter == "alpha" and self._is_penalised:
+            raise ValueError(
+                "This association is shrunk or smoothed, so a chi-squared test of it does not "
+                "hold. Test it in fit() with no shrinkage."
+            )
+        return self._wald().test(terms, parameter)
+
+    def anova(self) -> pd.DataFrame:
+        """Type III tests of the mean's terms, as `Fit.anova` gives them."""
+        return self._wald().anova()
 
     @property
     def problems(self) -> list[str]:
-        return self.model.problems
+        return [*self.core.too_few, *self.core.dropout]
+
+    @property
+    @abstractmethod
+    def _is_penalised(self) -> bool:
+        """Whether the association was pulled toward a simpler one."""
+
+    def _wald(self) -> Wald:
+        advice = "Test fewer coefficients at once, or merge levels."
+        centre, root = self.uncertainty.centre, self.uncertainty.spread
+        return Wald(self.core, centre, root, self._size, advice)
+
+    def _size(self, part: Part, directions: Floats) -> float:
+        study = self.core.study
+        df = small_samples.sandwich_df(study, part, directions)
+        bias = small_samples.between_subject_share(study, self.core.mean)
+        return small_samples.wald_size(len(directions), df, bias)
 
     def _by_group(self, column: pd.Series) -> dict[str, Any]:
         return {"beta": pd.Series(name="beta", dtype=float)} | super()._by_group(column)
 
     def _lags(self, lags: ArrayLike | None) -> Floats:
         if lags is None:
-            seen = np.unique(self.model.study.pairs.rounded_lag)
+            seen = np.unique(self.core.study.pairs.rounded_lag)
             return seen if len(seen) <= 200 else np.linspace(seen[0], seen[-1], 50)
         values = np.array(lags, dtype=float, ndmin=1)
         if values.ndim != 1 or len(values) == 0 or not np.all(np.isfinite(values) & (values >= 0)):
             raise ValueError(f"lags must be numbers, 0 or more: {lags!r}")
         return values
 
-    def _log_odds_ratios(self, lags: Floats, start: Any, at: Mapping[str, Any] | None) -> Floats:
+    def _log_odds_ratios(self, lags: Floats, start: Floats | float | None, at: At | None) -> Floats:
         """Shape (points, lags). Past `max_lag` the model has none, so they are 0."""
-        design, study = self.model.design, self.model.study
+        design, study = self.core.design, self.core.study
         earlier = np.broadcast_to(
             study.visits.time.min() if start is None else start, lags.shape
         ).astype(float)
@@ -109,13 +148,13 @@ class LorelogramResult(Result):
                 study, earlier[modelled], (earlier + lags)[modelled], at or {}
             )
             basis[modelled] = design.association.basis_at(pairs, pairs.lag)
-        return self.uncertainty.points[:, design.of_association] @ basis.T
+        return self.core.layout.of("alpha", self.uncertainty.points) @ basis.T
 
 
 class _Solved(LorelogramResult):
     def __init__(self, model: "Lorelogram", solution: Solution) -> None:
-        self.model, self.solution = model, solution
-        self.uncertainty = NormalApproximation(solution.parameters, solution.root)
+        super().__init__(model, NormalApproximation(solution.parameters, solution.root))
+        self.solution = solution
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         return super().summary(prob).rename(columns={"sd": "stderr"})
@@ -138,6 +177,10 @@ class LorelogramFit(_Solved):
         return self.solution.tuning[0]
 
     @property
+    def _is_penalised(self) -> bool:
+        return self.shrinkage > 0
+
+    @property
     def mse_table(self) -> pd.DataFrame:
         """After ``shrinkage="mse"``, the largest eigenvalue of the approximate MSE by strength."""
         return pd.DataFrame(self.solution.tuning_table, columns=["strength", "max_eigenvalue"])
@@ -148,7 +191,7 @@ class LorelogramFit(_Solved):
 
     @property
     def facts(self) -> dict[str, str]:
-        chosen = ", chosen by MSE" * bool(len(self.mse_table))
+        chosen = ", chosen by MSE" if len(self.mse_table) else ""
         return super().facts | {"Shrinkage": f"strength {self.shrinkage:.4g}{chosen}"}
 
 
@@ -161,14 +204,18 @@ class SmoothLorelogram(_Solved):
         return self.solution.tuning if len(self.solution.tuning) > 1 else self.solution.tuning[0]
 
     @property
+    def _is_penalised(self) -> bool:
+        return True
+
+    @property
     def cv_table(self) -> pd.DataFrame:
         """After ``df="cv"``, the pairwise deviance of left-out subjects by df."""
         return pd.DataFrame(self.solution.tuning_table, columns=["df", "deviance"])
 
     def partial_residuals(self) -> pd.DataFrame:
         """Each pair's ``lag``, and its fitted value plus its standardised residual product."""
-        design, values = self.model.design, []
-        shares = Equations(design, self.model.link).shares(self.solution.parameters)
+        design, values = self.core.design, []
+        shares = Equations(design, self.core.link).shares(self.solution.parameters)
         for block, _, share in zip(design.blocks(), shares, shares, strict=True):
             inverse_variance = np.sum(share.left * share.slope, axis=1) / np.sum(
                 share.slope**2, axis=1
@@ -188,7 +235,7 @@ class SmoothLorelogram(_Solved):
 
     @property
     def facts(self) -> dict[str, str]:
-        chosen = ", chosen by leaving out subjects" * bool(len(self.cv_table))
+        chosen = ", chosen by leaving out subjects" if len(self.cv_table) else ""
         return super().facts | {
             "Smoothness": f"df {', '.join(f'{df:g}' for df in self.solution.tuning)}{chosen}"
         }
@@ -203,13 +250,18 @@ class LorelogramPosterior(Sampled, LorelogramResult):
         threshold: float = 0.0,
         *,
         start: float | None = None,
-        at: Mapping[str, Any] | None = None,
+        at: At | None = None,
     ) -> float:
         """The probability that the log odds ratio at a lag is above a threshold.
 
         At a long lag, a high probability marks a lasting trait, and a low one a passing state.
         """
         return float(np.mean(self._log_odds_ratios(self._lags([lag]), start, at) > threshold))
+
+    @property
+    def _is_penalised(self) -> bool:
+        prior = self.priors.get("alpha")
+        return isinstance(prior, Shrinkage) and prior.strength != 0
 
     @property
     def _sampling_problems(self) -> list[str]:

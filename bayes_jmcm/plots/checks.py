@@ -66,13 +66,14 @@ def variogram_check(
     ax: Axes | None = None,
 ) -> Axes:
     """The residuals' variogram, inside the 50% and 95% ranges of `n` simulated data sets."""
-    if not np.isfinite(result.uncertainty.points[:, :-1]).all():
+    layout = result.core.layout
+    if not np.isfinite(layout.coordinates(result.uncertainty.points)).all():
         raise ValueError("A fit that did not converge has no uncertainty to simulate from.")
     ax, model = style.panels(ax), result.model
     study, rng = model.study, np.random.default_rng(random_seed)
     observed = model.design.response - model.process.mean(result.uncertainty.centre)
     simulated = (
-        model.process.draw(rng, point, np.exp(-point[-1])) - model.process.mean(point)
+        model.process.draw(rng, *layout.arguments(point)) - model.process.mean(point)
         for point in result.uncertainty.random(rng, n)
     )
     lags, values, _ = half_squared_differences(study, chain([observed], simulated), bins)

@@ -17,7 +17,7 @@ from bayes_jmcm.arrays import Floats, Ints
 from bayes_jmcm.design.part import Part
 from bayes_jmcm.errors import check_choice, suggestion
 from bayes_jmcm.priors.marginal import DefaultNu, FlatNu, Marginal, NamedMarginal
-from bayes_jmcm.priors.specs import Prior, Shrinkage
+from bayes_jmcm.priors.specs import Prior, Priors, PriorSpec, Shrinkage
 
 
 @dataclass(frozen=True)
@@ -89,16 +89,6 @@ class JointPrior:
         return np.count_nonzero(self.precision) + covered == len(self.mean)
 
     @classmethod
-    def resolve(
-        cls, specs: Mapping[str, Any], parts: dict[str, Part], plausible: dict[str, Plausible]
-    ) -> "JointPrior":
-        """Join the priors of a model's parts. A part with no entry in `specs` gets its default."""
-        joint = cls(np.zeros((0, 0)), np.zeros(0), np.zeros(0))
-        for name, part in parts.items():
-            joint = joint.followed_by(_part_prior(name, specs.get(name), part, plausible[name]))
-        return joint
-
-    @classmethod
     def flat(cls, size: int) -> "JointPrior":
         return cls(np.eye(size), np.zeros(size), np.zeros(size))
 
@@ -139,7 +129,11 @@ class JointPrior:
         return value
 
 
-def by_name(priors: Any, names: list[str]) -> dict[str, Any]:
+class OtherwiseFlat(dict[str, PriorSpec]):
+    """Priors for some blocks, and flat ones for whatever others the model turns out to have."""
+
+
+def by_name(priors: Priors | None, names: list[str]) -> dict[str, PriorSpec]:
     """The `priors` argument as a dict over some of the `names`."""
     if priors is None:
         return {}
@@ -153,12 +147,14 @@ def by_name(priors: Any, names: list[str]) -> dict[str, Any]:
     for name in priors:
         if name not in names:
             raise ValueError(f"priors has the key {name!r}. {suggestion(str(name), names)}")
+    if isinstance(priors, OtherwiseFlat):
+        priors = dict.fromkeys(names, "flat") | priors
     return {
         name: dict(spec) if isinstance(spec, Mapping) else spec for name, spec in priors.items()
     }
 
 
-def nu_prior(spec: Any) -> Marginal:
+def nu_prior(spec: object) -> Marginal:
     if spec is None or spec == "flat":
         return DefaultNu() if spec is None else FlatNu()
     if not isinstance(spec, Prior):
@@ -169,7 +165,7 @@ def nu_prior(spec: Any) -> Marginal:
     return marginal
 
 
-def _part_prior(name: str, spec: Any, part: Part, plausible: Plausible) -> JointPrior:
+def part_prior(name: str, spec: object, part: Part, plausible: Plausible) -> JointPrior:
     if spec is None:
         return _default(np.eye(part.size), part, plausible)
     if isinstance(spec, Shrinkage):
@@ -224,7 +220,9 @@ def _shrinkage(name: str, spec: Shrinkage, part: Part, plausible: Plausible) -> 
     return JointPrior(directions, default.mean, precision, (group,))
 
 
-def _by_term(name: str, specs: Mapping[str, Any], part: Part, plausible: Plausible) -> JointPrior:
+def _by_term(
+    name: str, specs: Mapping[str, object], part: Part, plausible: Plausible
+) -> JointPrior:
     """Named terms get their own priors. What the others add to the predictor keeps the default."""
     groups = {key: part.columns_of(key) for key in specs}
     named = [column for columns in groups.values() for column in columns]
@@ -240,10 +238,8 @@ def _by_term(name: str, specs: Mapping[str, Any], part: Part, plausible: Plausib
     default = _default(directions, part, plausible)
     marginals, start = [], len(others)
     for key, columns in groups.items():
-        if isinstance(specs[key], Prior):
-            marginals.append(
-                (start + np.arange(len(columns)), NamedMarginal(specs[key], len(columns)))
-            )
+        if isinstance(spec := specs[key], Prior):
+            marginals.append((start + np.arange(len(columns)), NamedMarginal(spec, len(columns))))
         elif specs[key] != "flat":
             raise ValueError(
                 f'The prior for the term {key!r} must be "flat" or a bj.Prior: {specs[key]!r}'

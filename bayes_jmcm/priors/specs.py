@@ -1,6 +1,7 @@
 """The priors that a user can name."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -99,7 +100,12 @@ class Shrinkage:
         return self.constant == "flat" or (self.constant is None and self.strength is not None)
 
 
-def describe_priors(priors: dict[str, Any]) -> str:
+# What a user may give for one block, and for a whole model.
+type PriorSpec = str | Prior | Shrinkage | Mapping[str, str | Prior] | None
+type Priors = str | Mapping[str, PriorSpec]
+
+
+def describe_priors(priors: Mapping[str, PriorSpec]) -> str:
     """One line for a report."""
     if not priors:
         return "weakly informative defaults"

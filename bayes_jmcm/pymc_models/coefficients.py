@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
@@ -12,6 +11,7 @@ from pymc.logprob.transforms import Transform
 
 from bayes_jmcm.arrays import Floats, Tensor
 from bayes_jmcm.inference.mode import Mode, Quadratic
+from bayes_jmcm.parameters.layout import Layout
 from bayes_jmcm.priors.joint import JointPrior
 from bayes_jmcm.pymc_models.distribution import Law
 
@@ -55,13 +55,15 @@ def add_coordinates(prior: JointPrior, mode: Mode) -> tuple[Tensor, dict[str, Fl
     return _times(pytensor.shared(prior.to_coordinates), value), start
 
 
-def add_terms(maps: dict[str, pd.DataFrame], coordinates: Tensor) -> None:
-    """Add the reported coefficients to the current model, with a dimension for each one's terms."""
-    for name, matrix in maps.items():
-        if len(matrix):
-            pm.modelcontext(None).add_coord(f"{name}_term", list(matrix.index))
-            shared = pytensor.shared(np.array(matrix, order="C"))
-            pm.Deterministic(name, _times(shared, coordinates), dims=f"{name}_term")
+def add_terms(layout: Layout, coordinates: Tensor) -> None:
+    """Add each block's reported values to the current model, with a dimension for its terms."""
+    for block in layout.blocks:
+        if block.terms:
+            dimension = f"{block.name}_term"
+            pm.modelcontext(None).add_coord(dimension, block.terms)
+            matrix = pytensor.shared(np.array(layout.term_maps[block.name], order="C"))
+            values = block.natural(_times(matrix, coordinates), pt)
+            pm.Deterministic(block.name, values, dims=dimension)
 
 
 class FoldedSinh(Transform):

@@ -8,12 +8,12 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
-from bayes_jmcm.arrays import Floats, Tensor
+from bayes_jmcm.arrays import Floats, Ints, Tensor
 from bayes_jmcm.covariance.base import band_positions
-from bayes_jmcm.design.part import term_maps
 from bayes_jmcm.inference.mode import Mode
 from bayes_jmcm.likelihood.engine import Engine
 from bayes_jmcm.likelihood.process import Process
+from bayes_jmcm.parameters.layout import Layout
 from bayes_jmcm.priors.joint import JointPrior
 from bayes_jmcm.priors.marginal import Marginal
 from bayes_jmcm.pymc_models.coefficients import add_coordinates, add_terms
@@ -24,20 +24,27 @@ _MOST_REFERENCE_VISITS = 30
 
 
 def build(
-    engine: Engine, process: Process, prior: JointPrior, nu: float | Marginal, mode: Mode
+    layout: Layout,
+    engine: Engine,
+    process: Process,
+    prior: JointPrior,
+    nu: float | Marginal,
+    mode: Mode,
 ) -> tuple[pm.Model, dict[str, Floats]]:
     """The model, and the value of its value variables at the mode."""
     design = engine.design
     with pm.Model(model=None) as model:
         coordinates, start = add_coordinates(prior, mode)
-        add_terms(term_maps(design.parts), coordinates)
+        add_terms(layout, coordinates)
         if isinstance(nu, float):
             inverse_nu = pytensor.shared(np.array(1 / nu))
         else:
             inverse_nu = 1 / nu.variable("nu")
             free = mode.maximum.point[-1]
             start[model.value_vars[-1].name] = np.array(-free if "inverse_nu" in model else free)
-        _add_reference_matrices(engine, coordinates)
+        # Blocks of a family's own may change the covariance, in ways that only it knows.
+        if len(layout.blocks) == len(design.parts):
+            _add_reference_matrices(engine, coordinates)
         law = ResponseLaw(engine, process)
         response = pytensor.shared(design.response[law.input_order], name="observed_response")
         model.register_rv(law(coordinates, inverse_nu, response), "response", observed=response)
@@ -79,7 +86,7 @@ class ResponseLaw(Law):
     signature = "(k),(),(n)->(n)"
 
     @property
-    def input_order(self) -> Any:
+    def input_order(self) -> Ints:
         return self.engine.design.study.input_order
 
     def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:

@@ -2,15 +2,24 @@
 
 import textwrap
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_jmcm.arrays import Floats
+from bayes_jmcm.arrays import At
+from bayes_jmcm.core.base import Core
+from bayes_jmcm.parameters.layout import labels
+from bayes_jmcm.results import contrasts
+from bayes_jmcm.results.contrasts import Query
 from bayes_jmcm.results.uncertainty import Uncertainty
+
+if TYPE_CHECKING:
+    from bayes_jmcm.lorelogram.model import Lorelogram
+    from bayes_jmcm.model import JointModel
 
 _PAGE_WIDTH = 100
 
@@ -24,8 +33,15 @@ class Result(ABC):
         The `JointModel` or `Lorelogram` that was fitted.
     """
 
-    model: Any
-    uncertainty: Uncertainty
+    model: "JointModel | Lorelogram"
+    core: Core
+
+    def __init__(self, model: "JointModel | Lorelogram", uncertainty: Uncertainty) -> None:
+        self.model, self.core, self.uncertainty = model, model.core, uncertainty
+
+    @property
+    def n_subjects(self) -> int:
+        return self.core.n_subjects
 
     @property
     @abstractmethod
@@ -35,15 +51,15 @@ class Result(ABC):
     def facts(self) -> dict[str, str]:
         """The model and the fit, as labelled lines."""
         return {
-            "Formula": self.model.formula,
-            "Model": self.model.description,
-            "Data": str(self.model.study),
+            "Formula": self.core.study.formula.text,
+            "Model": self.core.description,
+            "Data": str(self.core.study),
         }
 
     @property
-    @abstractmethod
     def headings(self) -> dict[str, str]:
         """What each group of parameters describes."""
+        return {block.name: block.heading for block in self.core.layout}
 
     @property
     def problems(self) -> list[str]:
@@ -53,7 +69,7 @@ class Result(ABC):
     @property
     def notes(self) -> list[str]:
         """What was dropped, recoded or corrected on the way to this result."""
-        return list(self.model.study.notes)
+        return list(self.core.study.notes)
 
     @property
     def params(self) -> dict[str, Any]:
@@ -62,9 +78,90 @@ class Result(ABC):
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Estimates with their uncertainty and `prob` intervals, by parameter and term."""
-        index, values = self._reported(self.uncertainty.points)
-        table = self.uncertainty.summarise(values, prob)
-        return table.assign(**self.uncertainty.evidence(values)).set_axis(index)
+        layout, uncertainty, tables = self.core.layout, self.uncertainty, []
+        blocks = [block for block in layout if block.terms]
+        for block in blocks:
+            linked = layout.linked(block, uncertainty.points)
+            tables.append(uncertainty.summarise(linked, prob, block.natural))
+            if not block.is_positive:
+                tables[-1] = tables[-1].assign(**uncertainty.evidence(linked))
+        return pd.concat(tables).set_axis(labels(blocks))
+
+    def vcov(self) -> pd.DataFrame:
+        """The covariance matrix of the coefficients."""
+        layout = self.core.layout
+        linear = [block for block in layout if not block.is_positive]
+        index, root = layout.reported(linear, self.uncertainty.spread.T)
+        return pd.DataFrame(root.T @ root, index, index)
+
+    def marginal_means(
+        self,
+        by: str | Sequence[str] = (),
+        *,
+        at: At | None = None,
+        weights: str = "equal",
+        scale: str | None = None,
+        prob: float = 0.95,
+    ) -> pd.DataFrame:
+        """The mean response for each combination of the columns `by` (least-squares means).
+
+        `by` can also name a term such as ``cut(age, [40, 60])``, for a mean in each of its bins.
+
+        Parameters
+        ----------
+        at : dict, optional
+            A value, or a list of values, for any column. Other covariates are at their means, and
+            other factors are averaged over. A number with two values is a factor.
+        weights : {"equal", "proportional", "outer", "counterfactual"}
+            How those factors' levels count, as in emmeans: equally, as often as their combinations
+            occur, or by the product of their own frequencies. ``"counterfactual"`` averages over
+            the subjects, with all their other columns as they are.
+        scale : {"link", "response"}, optional
+            The scale on which means are averaged and reported. By default it is the response's for
+            a joint model, and the link's for a lorelogram. An ordinal response has a mean for each
+            cutpoint: the probability of lying above it.
+        """
+        query = Query.of(by, at, weights, scale)
+        return contrasts.marginal_means(self.core, self.uncertainty, query, prob)
+
+    def reference_grid(
+        self,
+        by: str | Sequence[str] = (),
+        *,
+        at: At | None = None,
+        weights: str = "equal",
+    ) -> pd.Series:
+        """The rows that `marginal_means` averages, as the index of their weights."""
+        return contrasts.reference_grid(self.core, Query.of(by, at, weights))
+
+    def contrast(
+        self,
+        factor: str,
+        by: str | Sequence[str] = (),
+        *,
+        reference: object = None,
+        pairwise: bool = False,
+        at: At | None = None,
+        weights: str = "equal",
+        scale: str | None = None,
+        prob: float = 0.95,
+    ) -> pd.DataFrame:
+        """Differences of marginal means between the values of `factor`, within each of `by`.
+
+        Each value is set against `reference` (by default the fit's first), or all against all
+        if `pairwise`. Intervals and p-values are not adjusted for multiplicity.
+
+        Examples
+        --------
+        >>> children = bj.datasets.load("orthodont")
+        >>> fit = bj.JointModel("distance | Subject | age ~ Sex * C(age)", children).fit_mle()
+        >>> fit.contrast("Sex", by="age")["estimate"].round(2).tolist()
+        [1.69, 1.59, 2.63, 3.38]
+        """
+        query = Query.of(by, at, weights, scale)
+        return contrasts.contrast(
+            self.core, self.uncertainty, query, factor, reference, pairwise, prob
+        )
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one netCDF file, which `load` reads back. It holds the columns of data in use."""
@@ -97,7 +194,8 @@ class Result(ABC):
         for heading, table in self.tables().items():
             lines += ["", heading, textwrap.indent(table.to_string(col_space=9), "  ")]
         for label, sentences in (("Note", self.notes), ("Warning", self.problems)):
-            lines += [""] * bool(sentences)
+            if sentences:
+                lines.append("")
             lines += [
                 textwrap.fill(f"{label}: {s}", _PAGE_WIDTH, subsequent_indent="  ")
                 for s in sentences
@@ -108,13 +206,6 @@ class Result(ABC):
         from bayes_jmcm.report import render_summary
 
         return render_summary(self)
-
-    def _reported(self, points: Floats) -> tuple[pd.MultiIndex, Floats]:
-        """The labels of the reported parameters, and their values at some points."""
-        maps = self.model.term_maps
-        labels = [(name, term) for name, matrix in maps.items() for term in matrix.index]
-        values = [points[:, : matrix.shape[1]] @ matrix.to_numpy().T for matrix in maps.values()]
-        return pd.MultiIndex.from_tuples(labels, names=["parameter", "term"]), np.hstack(values)
 
     def _by_group(self, column: pd.Series) -> dict[str, Any]:
         """A Series for each group of parameters, or a float where there is no term."""

@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 
 from bayes_jmcm.arrays import Floats, Seed
+from bayes_jmcm.core.joint import JointCore
 from bayes_jmcm.errors import ConvergenceWarning, DataError, SmallSampleWarning, warn
 from bayes_jmcm.parallel import run_tasks, spawn_seeds
-from bayes_jmcm.results.fit import METHODS, Fit, describe_maxima
+from bayes_jmcm.results.estimates import METHODS
 from bayes_jmcm.results.joint import JointResult
 from bayes_jmcm.results.uncertainty import Refits
 
 if TYPE_CHECKING:
-    from bayes_jmcm.model import JointModel
+    from bayes_jmcm.results.fit import Fit
 
 
 class Bootstrap(JointResult):
@@ -27,15 +28,15 @@ class Bootstrap(JointResult):
         The resamples whose refit failed. They are left out.
     """
 
-    def __init__(self, fit: Fit, refits: Floats, n_failed: int) -> None:
-        self.fit, self.model, self.n_failed = fit, fit.model, n_failed
-        self.uncertainty = Refits(refits, fit.estimate.parameters)
+    def __init__(self, fit: "Fit", refits: Floats, n_failed: int) -> None:
+        super().__init__(fit.model, Refits(refits, fit.estimate.parameters))
+        self.fit, self.n_failed = fit, n_failed
 
     @classmethod
     def run(
-        cls, fit: Fit, n: int, random_seed: Seed, n_jobs: int | None, progressbar: bool
+        cls, fit: "Fit", n: int, random_seed: Seed, n_jobs: int | None, progressbar: bool
     ) -> "Bootstrap":
-        refit = partial(_refit, fit.model, fit.method, fit.estimate.parameters)
+        refit = partial(_refit, fit.core, fit.method, fit.estimate.parameters)
         outcomes = run_tasks(
             refit, spawn_seeds(random_seed, n), "Bootstrap refits", n_jobs, progressbar
         )
@@ -48,10 +49,9 @@ class Bootstrap(JointResult):
     @property
     def replicates(self) -> pd.DataFrame:
         """The parameters of each refit, one in a row."""
-        refits = self.uncertainty.points[1:]
-        index, values = self._reported(refits)
-        table = pd.DataFrame(values, columns=index)
-        return table.assign(nu=np.exp(refits[:, -1])) if self.model.family.nu is None else table
+        layout = self.core.layout
+        index, values = layout.reported(layout.estimated, self.uncertainty.points[1:])
+        return pd.DataFrame(values, columns=index)
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         return super().summary(prob).rename(columns={"sd": "stderr"})
@@ -68,18 +68,18 @@ class Bootstrap(JointResult):
 
     @property
     def notes(self) -> list[str]:
-        return super().notes + describe_maxima(self.fit)
+        return super().notes + self.fit.optimum.describe_maxima()
 
     @property
     def problems(self) -> list[str]:
         return list(dict.fromkeys(self.fit.problems + self.fit.sandwich_problems))
 
 
-def _refit(model: "JointModel", method: str, near: Floats, seed: int) -> Floats:
+def _refit(core: JointCore, method: str, near: Floats, seed: int) -> Floats:
     """A resample is the same subjects with new counts, so no design is built again."""
-    count = len(model.study.visits.subjects)
+    count = core.n_subjects
     weights = np.bincount(np.random.default_rng(seed).integers(count, size=count), minlength=count)
-    estimate = model.estimate(method, weights.astype(float), near)
+    estimate = core.estimate(method, weights.astype(float), near)
     if estimate.failure:
         raise ConvergenceWarning(f"it did not converge, as {estimate.failure}.")
     return estimate.parameters

@@ -1,50 +1,49 @@
 """A joint model's fitted functions of time and lag."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_jmcm.arrays import Floats
+from bayes_jmcm.arrays import At, Floats
+from bayes_jmcm.core.joint import JointCore
 from bayes_jmcm.design import typical
 from bayes_jmcm.design.evaluation import Scope
 from bayes_jmcm.design.part import Part
 from bayes_jmcm.design.visits import Rows
 from bayes_jmcm.errors import DataError
+from bayes_jmcm.links import LINKS
 from bayes_jmcm.results.subjects import correlations
-
-if TYPE_CHECKING:
-    from bayes_jmcm.results.joint import JointResult
+from bayes_jmcm.results.uncertainty import Uncertainty
 
 
-def curves(result: "JointResult", at: Mapping[str, Any], prob: float) -> pd.DataFrame:
-    model, design = result.model, result.model.design
-    points, tables = result.uncertainty.points, {}
+def curves(core: JointCore, uncertainty: Uncertainty, at: At, prob: float) -> pd.DataFrame:
+    design = core.design
+    points, tables = uncertainty.points, {}
 
     def over_time(parameter: str) -> list[tuple[Rows, Floats]]:
-        grids = typical.time_grids(model.study, design.parts[parameter], at)
+        grids = typical.time_grids(core.study, design.parts[parameter], at)
         return [(Rows(visits.table), visits.time) for visits in grids]
 
-    over_lag = [(pairs, pairs.lag) for pairs in typical.lag_grids(model.study, at)]
+    over_lag = [(pairs, pairs.lag) for pairs in typical.lag_grids(core.study, at)]
     for name, parameter, grids in (
         ("mean", "beta", over_time("beta")),
         ("log_variance", "lambda", over_time("lambda")),
         ("dependence", "gamma", over_lag),
     ):
         x, basis = _on_finest_grid(design.parts[parameter], grids)
-        inverse_link = np.exp if name == "mean" and model.link == "log" else None
-        values = points[:, design.spans[parameter]] @ basis.T
-        tables[name] = result.uncertainty.summarise(values, prob, inverse_link).assign(x=x)
+        inverse_link = LINKS[core.link].inverse if name == "mean" else None
+        values = core.layout.of(parameter, points) @ basis.T
+        tables[name] = uncertainty.summarise(values, prob, inverse_link).assign(x=x)
 
     # A correlation depends on the visits in between, so it needs a real schedule and not a grid.
     process = _first_accepted(
-        lambda visits: model.process.moved_to(design, visits, np.zeros(len(visits), dtype=bool)),
-        list(typical.courses(model.study, at)),
+        lambda visits: core.process.moved_to(design, visits, np.zeros(len(visits), dtype=bool)),
+        list(typical.courses(core.study, at)),
     )
     visits = process.pairs.visits
-    fewer = result.uncertainty.for_size(len(visits) ** 2)
+    fewer = uncertainty.for_size(len(visits) ** 2)
     scale = process.scale(fewer.points, 0)
     correlation = correlations(scale)[:, 0, 1:]
     fisher_z = np.arctanh(np.clip(correlation, -1 + 1e-15, 1 - 1e-15))

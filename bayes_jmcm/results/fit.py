@@ -1,8 +1,7 @@
 """Point fits of a joint model."""
 
-import math
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,24 +9,20 @@ import numpy as np
 import pandas as pd
 
 from bayes_jmcm.arrays import Floats, Seed
-from bayes_jmcm.errors import ConvergenceWarning, SmallSampleWarning, check_choice, listing, warn
+from bayes_jmcm.errors import ConvergenceWarning, SmallSampleWarning, check_choice, warn
 from bayes_jmcm.inference.point import Estimate
 from bayes_jmcm.priors.specs import describe_priors
 from bayes_jmcm.results import hypotheses, small_samples
-from bayes_jmcm.results.criteria import Criteria
+from bayes_jmcm.results.bootstrap import Bootstrap
 from bayes_jmcm.results.effective import absorbed_by_priors
+from bayes_jmcm.results.estimates import METHODS, Optimum
 from bayes_jmcm.results.joint import JointResult
 from bayes_jmcm.results.uncertainty import NormalApproximation
+from bayes_jmcm.results.wald import Hypothesis, TestResult
 
 if TYPE_CHECKING:
     from bayes_jmcm.model import JointModel
-    from bayes_jmcm.results.bootstrap import Bootstrap
 
-METHODS = {
-    "mle": "maximum likelihood",
-    "reml": "restricted maximum likelihood",
-    "map": "posterior mode",
-}
 OVERCOUNTED = (
     "This fit was saved by version 0.1.0, whose AIC and BIC count every coefficient, however far "
     "it is shrunk. Fit it again to count the effective ones."
@@ -35,14 +30,18 @@ OVERCOUNTED = (
 _KINDS = ("model", "sandwich")
 
 
+@dataclass(frozen=True)
 class _NormalInInverseNu(NormalApproximation):
     """A large nu has a huge error in its log, which would give draws of nu close to 0."""
 
+    of_nu: slice
+
     def random(self, rng: np.random.Generator, count: int) -> Floats:
-        points, log_nu = super().random(rng, count), self.mean[-1]
-        if np.isfinite(log_nu):
+        points, log_nu = super().random(rng, count), self.mean[self.of_nu]
+        if np.isfinite(log_nu).all():
             with np.errstate(divide="ignore"):
-                points[:, -1] = log_nu - np.log(np.maximum(1 + log_nu - points[:, -1], 0))
+                ratio = np.maximum(1 + log_nu - points[:, self.of_nu], 0)
+                points[:, self.of_nu] = log_nu - np.log(ratio)
         return points
 
 
@@ -73,29 +72,29 @@ class Fit(JointResult):
         is_robust: bool = False,
         absorbed: float | None = 0.0,
     ) -> None:
-        """`absorbed` counts the coefficients that the priors determine. Old files don't say."""
-        self.model, self.method, self.estimate, self.is_robust = model, method, estimate, is_robust
-        self.loglik, self.strengths = float(estimate.loglik), estimate.strengths
-        self.converged = estimate.failure is None
-        integrated_out = model.design.mean.size * (method == "reml")
-        count = len(estimate.parameters) - (model.family.nu is not None) - integrated_out
-        self.absorbed, self.n_parameters = absorbed, count - absorbed if absorbed else count
-        criteria = Criteria(
-            self.loglik, self.n_parameters, self.n_observations - integrated_out, self.n_subjects
-        )
+        self.optimum = Optimum(model.core, method, estimate, is_robust, absorbed)
+        self.method, self.estimate, self.is_robust = method, estimate, is_robust
+        self.strengths, self.absorbed = estimate.strengths, absorbed
+        self.converged, criteria = self.optimum.converged, self.optimum.criteria
+        self.loglik, self.n_parameters = criteria.loglik, criteria.n_parameters
         self.aic, self.bic = criteria.aic, criteria.bic
         self.jmcm_loglik, self.jmcm_bic = criteria.jmcm_loglik, criteria.jmcm_bic
         # Curvature away from a maximum says nothing about uncertainty.
         root = estimate.root if self.converged else np.where(estimate.root == 0, 0.0, np.nan)
-        self.uncertainty = _NormalInInverseNu(estimate.parameters, root)
+        of_nu = model.core.layout.spans["nu"]
+        super().__init__(model, _NormalInInverseNu(estimate.parameters, root, of_nu))
 
     @classmethod
     def announce(
-        cls, model: "JointModel", method: str, start: Any = None, starts: int | None = None
+        cls,
+        model: "JointModel",
+        method: str,
+        start: Mapping[str, object] | None = None,
+        starts: int | None = None,
     ) -> "Fit":
         """Fit, and warn of any problem."""
-        estimate = model.estimate(method, start=start, starts=starts)
-        absorbed = absorbed_by_priors(model, estimate) if method == "map" else 0.0
+        estimate = model.core.estimate(method, start=start, starts=starts)
+        absorbed = absorbed_by_priors(model.core, estimate) if method == "map" else 0.0
         fit = cls(model, method, estimate, absorbed=absorbed)
         for problem in fit.problems:
             warn(problem, ConvergenceWarning)
@@ -110,8 +109,7 @@ class Fit(JointResult):
 
     def vcov(self, kind: str = "model") -> pd.DataFrame:
         """The covariance matrix of the coefficients."""
-        index, root = self._reported(self._with_errors(kind).estimate.root.T)
-        return pd.DataFrame(root.T @ root if self.converged else np.nan, index, index)
+        return super(Fit, self._with_errors(kind)).vcov()
 
     def robust(self) -> "Fit":
         """This fit with sandwich errors in every interval and Wald test.
@@ -119,26 +117,20 @@ class Fit(JointResult):
         They allow for a wrong covariance model or family, if there are many subjects. It warns of
         coefficients that rest on fewer than ten.
         """
-        for problem in [] if self.is_robust else self.sandwich_problems:
-            warn(problem, SmallSampleWarning)
-        return self._with_sandwich()
-
-    def _with_sandwich(self) -> "Fit":
         if self.is_robust:
             return self
-        parameters, root = self.estimate.parameters, self.estimate.root
-        scores = self.model.engine.scores(parameters[:-1], math.exp(-parameters[-1])) @ root
-        meat = np.linalg.qr(scores - scores.mean(axis=0), mode="r")
-        estimate = replace(self.estimate, root=root @ meat.T)
+        for problem in self.sandwich_problems:
+            warn(problem, SmallSampleWarning)
+        estimate = self.optimum.with_sandwich().estimate
         return Fit(self.model, self.method, estimate, is_robust=True, absorbed=self.absorbed)
 
     def wald_test(
         self,
-        terms: str | Sequence[str] | pd.DataFrame,
+        terms: Hypothesis,
         parameter: str = "beta",
         *,
         kind: str = "model",
-    ) -> hypotheses.TestResult:
+    ) -> TestResult:
         """Test that some coefficients of one part are all zero.
 
         `terms` names coefficients or whole terms. A DataFrame with a column for each coefficient
@@ -147,15 +139,23 @@ class Fit(JointResult):
         """
         check_choice("kind", kind, _KINDS)
         # The test judges its own sandwich, whatever the other coefficients' is worth.
-        fit = self._with_sandwich() if kind == "sandwich" else self
-        return hypotheses.wald_test(fit, terms, parameter)
+        optimum = self.optimum.with_sandwich() if kind == "sandwich" else self.optimum
+        return hypotheses.wald(optimum).test(terms, parameter)
 
-    def lr_test(self, other: "Fit") -> hypotheses.TestResult:
+    def anova(self) -> pd.DataFrame:
+        """Type III tests of the mean's terms: ``num_df``, ``den_df``, ``F`` and ``p_value``.
+
+        As in SAS, an effect is averaged equally over the factors that it interacts with, and taken
+        where covariates that it interacts with are 0. An infinite ``den_df`` is a chi-squared test.
+        """
+        return hypotheses.wald(self.optimum).anova()
+
+    def lr_test(self, other: "Fit") -> TestResult:
         """The likelihood-ratio test of this fit against a larger or smaller nested one.
 
         It refuses unless the smaller's mean, covariance and family are all cases of the larger's.
         """
-        return hypotheses.likelihood_ratio_test(self, other)
+        return hypotheses.likelihood_ratio_test(self.optimum, other.optimum)
 
     def bootstrap(
         self,
@@ -164,10 +164,8 @@ class Fit(JointResult):
         random_seed: Seed = None,
         n_jobs: int | None = None,
         progressbar: bool = True,
-    ) -> "Bootstrap":
+    ) -> Bootstrap:
         """Refit on `n` resamples of the subjects. Every band of the result comes from them."""
-        from bayes_jmcm.results.bootstrap import Bootstrap
-
         return Bootstrap.run(self, n, random_seed, n_jobs, progressbar)
 
     @property
@@ -178,7 +176,7 @@ class Fit(JointResult):
     def facts(self) -> dict[str, str]:
         facts = super().facts
         if self.method == "map":
-            facts["Priors"] = describe_priors(self.model.priors)
+            facts["Priors"] = describe_priors(self.core.priors)
         facts["Log-likelihood"] = f"{self.loglik:.3f} ({self.jmcm_loglik:.3f} without the constant)"
         count = f"{self.n_parameters:.1f} effective" if self.absorbed else self.n_parameters
         facts["AIC, BIC"] = f"{self.aic:.2f}, {self.bic:.2f} ({count} parameters)"
@@ -191,30 +189,30 @@ class Fit(JointResult):
             "posterior. Standard errors take it as known."
             for part, strength in self.strengths.items()
         ]
-        notes = super().notes + learned + describe_maxima(self) + self._few_subjects()
+        notes = super().notes + learned + self.optimum.describe_maxima() + self._few_subjects()
         return [*notes, OVERCOUNTED] if self.counts_shrunk_coefficients else notes
 
     @property
     def counts_shrunk_coefficients(self) -> bool:
-        chosen = (self.model.priors.get(name) for name in self.model.parts)
+        chosen = (self.core.priors.get(name) for name in self.core.parts)
         return self.absorbed is None and any(prior not in (None, "flat") for prior in chosen)
 
     @cached_property
     def sandwich_problems(self) -> list[str]:
         way_out = "Use the model's own errors or the posterior, or merge small levels."
-        return small_samples.sandwich_problems(self.model.study, self.model.parts, way_out)
+        return small_samples.sandwich_problems(self.core.study, self.core.parts, way_out)
 
     @property
     def problems(self) -> list[str]:
         if self.converged:
             return super().problems + (self.sandwich_problems if self.is_robust else [])
-        dependence = self.model.process.dependence(self.estimate.parameters)
+        dependence = self.core.process.dependence(self.estimate.parameters)
         return [
             f"The fit did not converge: {self.estimate.failure}. The estimates are the last point "
             "reached, and have no standard errors. The data may not carry this many variance and "
             "dependence parameters: try fewer, or fit_map with a shrinkage prior.",
             *super().problems,
-            *self.model.parametrization.explain_failure(dependence),
+            *self.core.parametrization.explain_failure(dependence),
         ]
 
     def _with_errors(self, kind: str) -> "Fit":
@@ -222,7 +220,7 @@ class Fit(JointResult):
         return self.robust() if kind == "sandwich" else self
 
     def _few_subjects(self) -> list[str]:
-        share = small_samples.between_subject_share(self.model.study, self.model.design.mean)
+        share = small_samples.between_subject_share(self.core.study, self.core.design.mean)
         if self.method == "reml":
             size = small_samples.wald_size(1, self.n_subjects * (1 - share), 0.0)
         else:
@@ -234,16 +232,3 @@ class Fit(JointResult):
             "distribution can be too narrow, and p-values too small. The posterior from sample() "
             "allows for the estimated covariance."
         ]
-
-
-def describe_maxima(fit: Fit) -> list[str]:
-    """A note, if the fit's starts ended at several maxima."""
-    if not fit.estimate.maxima:
-        return []
-    subject = {"mle": "likelihood", "reml": "restricted likelihood", "map": "posterior"}[fit.method]
-    values = listing((f"{value:.3f}" for value in fit.estimate.maxima), 8)
-    return [
-        f"The {subject} has several maxima, with log-likelihoods {values}. This fit is at the "
-        f"first, which has the highest {subject} found, and its intervals ignore the others. The "
-        "usual cause is a mean part that fits badly. More starts may find a higher maximum."
-    ]

@@ -2,26 +2,23 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
 from bayes_jmcm import limits
-from bayes_jmcm.arrays import Bools, Floats, Ints, Seed
+from bayes_jmcm.arrays import Bools, Data, Floats, Ints, Seed
+from bayes_jmcm.core.joint import JointCore
 from bayes_jmcm.data.frames import as_frame
 from bayes_jmcm.design.new_rows import NewRows
 from bayes_jmcm.design.paths import Paths, Planner
+from bayes_jmcm.design.schedule import Times
 from bayes_jmcm.errors import DataError
 from bayes_jmcm.likelihood.family import log_t_density
 from bayes_jmcm.likelihood.process import Process
 from bayes_jmcm.results.predictive import COLUMNS, Predictive, condition, whiten
 from bayes_jmcm.results.uncertainty import NormalApproximation, Uncertainty, check_probability
-
-if TYPE_CHECKING:
-    from bayes_jmcm.model import JointModel
-    from bayes_jmcm.results.joint import JointResult
 
 # Cells of Cholesky factors that are held at once, and values of rows that are summarised at once.
 _MOST_CELLS, _MOST_VALUES = 4_000_000, 1_000_000
@@ -51,115 +48,113 @@ class _Alike:
 
 
 def predict(
-    result: "JointResult",
-    new: Any,
-    history: Any,
-    schedule: Any,
+    core: JointCore,
+    uncertainty: Uncertainty,
+    new: Data,
+    history: Data,
+    schedule: Times | None,
     prob: float,
-    parameter_uncertainty: bool,
 ) -> pd.DataFrame:
     check_probability(prob)
-    model, study = result.model, result.model.study
+    study = core.study
     if new is None and (history is not None or schedule is not None):
         raise ValueError("With a history or a schedule, give the rows to predict as new.")
-    uncertainty, longest = (
-        _uncertainty(result, parameter_uncertainty),
-        int(study.visits.sizes.max()),
-    )
+    longest = int(study.visits.sizes.max())
     if new is None:
-        index, batches = study.frame.index, iter([(_fitted_paths(model), model.process)])
+        index, batches = study.frame.index, iter([(_fitted_paths(core), core.process)])
     else:
         rows = NewRows.read(study, new, history)
-        planner = Planner(study, model.parametrization, rows, schedule)
+        planner = Planner(study, core.parametrization, rows, schedule)
         index = rows.index
-        batches = ((paths, _process(model, paths)) for paths in planner.forecasts())
-        if history is None and model.parametrization.has_marginal_variances:
+        batches = ((paths, _process(core, paths)) for paths in planner.forecasts())
+        if history is None and core.parametrization.has_marginal_variances:
             longest = 1
         longest = max([longest, *map(len, rows.histories)])
     # The rows asked for have no say in which draws are used.
     uncertainty = uncertainty.for_size(longest**2)
+    points = uncertainty.points
     table = np.full((len(index), len(COLUMNS)), np.nan)
     for paths, process in batches:
-        for positions, predictive in _predictives(paths, process, uncertainty.points):
+        for positions, predictive in _predictives(paths, process, points, core.layout.nu(points)):
             table[positions] = predictive.summary(uncertainty, prob)
     return pd.DataFrame(table, index, COLUMNS)
 
 
 def simulate(
-    result: "JointResult",
+    core: JointCore,
+    uncertainty: Uncertainty,
     n: int,
-    new: Any,
-    schedule: Any,
+    new: Data,
+    schedule: Times | None,
     random_seed: Seed,
-    parameter_uncertainty: bool,
 ) -> pd.DataFrame:
     limits.check_count("n", n, limits.DRAWS)
     if new is None and schedule is not None:
         raise ValueError("With a schedule, give the rows to simulate as new.")
-    model, rng = result.model, np.random.default_rng(random_seed)
+    rng = np.random.default_rng(random_seed)
     if new is None:
-        index, paths, process = model.study.frame.index, _fitted_paths(model), model.process
+        index, paths, process = core.study.frame.index, _fitted_paths(core), core.process
     else:
-        rows = NewRows.read(model.study, new, None)
+        rows = NewRows.read(core.study, new, None)
         index, paths = (
             rows.index,
-            Planner(model.study, model.parametrization, rows, schedule).joint(),
+            Planner(core.study, core.parametrization, rows, schedule).joint(),
         )
-        process = _process(model, paths)
+        process = _process(core, paths)
     limits.check(len(index) * int(n), limits.DRAWN_VALUES, "Too many simulated values", "Lower n.")
     table, positions = np.full((len(index), n), np.nan), paths.visits.position[paths.wanted]
-    for k, point in enumerate(_uncertainty(result, parameter_uncertainty).random(rng, n)):
-        table[positions, k] = process.draw(rng, point, np.exp(-point[-1]))
+    for k, point in enumerate(uncertainty.random(rng, n)):
+        table[positions, k] = process.draw(rng, *core.layout.arguments(point))
     return pd.DataFrame(table, index).rename_axis(columns="draw")
 
 
-def log_density(result: "JointResult", data: Any) -> pd.Series:
-    model, frame = result.model, as_frame(data)
-    rows = NewRows.read(model.study, frame.iloc[:0], frame)
+def log_density(core: JointCore, uncertainty: Uncertainty, data: Data) -> pd.Series:
+    frame = as_frame(data)
+    rows = NewRows.read(core.study, frame.iloc[:0], frame)
     if np.isnan(rows.response).all():
         raise DataError("The data have no response, so they have no density.")
     longest = max(map(len, rows.histories))
-    points = result.uncertainty.for_size(longest**2, most=4000).typical
+    points = uncertainty.for_size(longest**2, most=4000).typical
     densities = []
-    for paths in Planner(model.study, model.parametrization, rows).histories():
+    for paths in Planner(core.study, core.parametrization, rows).histories():
         totals = np.full(len(paths.weight), -np.inf)
-        for alike in _alike(paths, _process(model, paths), points):
+        for alike in _alike(paths, _process(core, paths), points):
             factor, whitened = whiten(alike.factor, alike.residual, alike.seen)
             log_det = np.log(np.diagonal(factor, axis1=-2, axis2=-1)).sum(axis=-1)
-            inverse_nu = np.exp(-points[alike.points, -1:])
+            inverse_nu = 1 / core.layout.nu(points[alike.points])[:, None]
             values = log_t_density(np.sum(whitened**2, axis=-1), int(alike.seen.sum()), inverse_nu)
             totals[alike.paths] = np.logaddexp(totals[alike.paths], logsumexp(values - log_det, 0))
         densities.append(pd.Series(totals - np.log(len(points)), paths.visits.subjects))
-    names = list(model.study.formula.subject)
+    names = list(core.study.formula.subject)
     return pd.concat(densities).rename_axis(names).rename("log_density")
 
 
-def _fitted_paths(model: "JointModel") -> Paths:
-    visits = model.study.visits
+def _fitted_paths(core: JointCore) -> Paths:
+    visits = core.study.visits
     no_responses = np.full(len(visits), np.nan)
-    return Paths(visits, model.study.observed, no_responses, np.ones(len(visits.subjects)))
+    return Paths(visits, core.study.observed, no_responses, np.ones(len(visits.subjects)))
 
 
-def _process(model: "JointModel", paths: Paths) -> Process:
-    return model.process.moved_to(model.design, paths.visits, paths.has_mean)
+def _process(core: JointCore, paths: Paths) -> Process:
+    return core.process.moved_to(core.design, paths.visits, paths.has_mean)
 
 
-def _uncertainty(result: "JointResult", parameter_uncertainty: bool) -> Uncertainty:
+def held_or_varied(uncertainty: Uncertainty, parameter_uncertainty: bool) -> Uncertainty:
     if not parameter_uncertainty:
-        centre = result.uncertainty.centre
+        centre = uncertainty.centre
         return NormalApproximation(centre, np.zeros((len(centre), 0)))
-    if np.isnan(result.uncertainty.points).any():
+    if np.isnan(uncertainty.points).any():
         raise ValueError(
             "A fit that did not converge has no uncertainty to use. Pass "
             "parameter_uncertainty=False."
         )
-    return result.uncertainty
+    return uncertainty
 
 
 def _predictives(
-    paths: Paths, process: Process, points: Floats
+    paths: Paths, process: Process, points: Floats, degrees: Floats
 ) -> Iterator[tuple[Ints, Predictive]]:
-    """Some rows' positions at a time, with their predictive distributions at each point."""
+    """Some rows' positions at a time, with their distributions at each point and its nu."""
     visits = paths.visits
     # The paths of one row stand together, and a block must hold all of them.
     is_first = np.r_[True, np.abs(np.cumsum(paths.weight)[:-1] % 1 - 0.5) > 0.5 - 1e-7]
@@ -170,7 +165,7 @@ def _predictives(
         positions = np.unique(visits.position[own][paths.wanted[own]])
         location, variance, df = np.zeros((3, len(points), len(positions)))
         for alike in _alike(paths, process, points, chosen):
-            nu = np.exp(points[alike.points, -1])[:, None, None]
+            nu = degrees[alike.points, None, None]
             shift, spread = condition(alike.factor, alike.residual, alike.seen, alike.wanted, nu)
             slots = np.searchsorted(positions, visits.position[alike.visits[:, alike.wanted]])
             weight, cells = paths.weight[alike.paths, None], (alike.points, slots)

@@ -1,13 +1,14 @@
 """The workflow after a joint model is fitted, written once for fits, bootstraps and posteriors."""
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from bayes_jmcm.arrays import Floats, Seed
-from bayes_jmcm.results import contrasts, curves, forecast, subjects
+from bayes_jmcm.arrays import At, Data, Floats, Seed
+from bayes_jmcm.core.joint import JointCore
+from bayes_jmcm.design.schedule import Times
+from bayes_jmcm.results import curves, forecast, subjects
 from bayes_jmcm.results.base import Result
 from bayes_jmcm.results.regressogram import regressogram
 
@@ -18,32 +19,21 @@ _AS_GOOD_AS_NORMAL = 200
 
 
 class JointResult(Result):
-    """The parameter vector is the three parts' coordinates, then log nu."""
+    """What a fit, a bootstrap and a posterior of a joint model share."""
 
     model: "JointModel"
-
-    @property
-    def n_subjects(self) -> int:
-        return len(self.model.study.visits.subjects)
+    core: JointCore
 
     @property
     def n_observations(self) -> int:
-        return len(self.model.design.response)
+        return len(self.core.design.response)
 
     @property
     def nu(self) -> float:
         """The degrees of freedom, which are infinite for the normal family."""
-        return float(np.exp(self.uncertainty.typical[:, -1]).mean())
+        return float(self.core.layout.nu(self.uncertainty.typical).mean())
 
-    def summary(self, prob: float = 0.95) -> pd.DataFrame:
-        table = super().summary(prob)
-        if not self.model.family.is_normal:
-            # The likelihood is closer to quadratic in 1 / nu, and an interval there can reach 0.
-            lightness = -np.exp(-self.uncertainty.points[:, -1:])
-            table.loc[("nu", ""), :] = self.uncertainty.summarise(lightness, prob, _as_nu).iloc[0]
-        return table
-
-    def covariance(self, subject: Any = None) -> pd.DataFrame:
+    def covariance(self, subject: object = None) -> pd.DataFrame:
         """The covariance of one subject's visits, labelled by time.
 
         `subject` is an id, by default that of the first subject with the most visits. A posterior
@@ -53,17 +43,17 @@ class JointResult(Result):
             raise ValueError(f"With nu = {self.nu:.3g} the covariance is infinite. Use scale().")
         return self.scale(subject) / (1 - 2 / self.nu)
 
-    def scale(self, subject: Any = None) -> pd.DataFrame:
+    def scale(self, subject: object = None) -> pd.DataFrame:
         """The matrix that the variance and dependence parts model: the t family's scale matrix."""
-        return subjects.average_matrix(self, subject, standardise=False)
+        return subjects.average_matrix(self.core, self.uncertainty, subject, standardise=False)
 
-    def correlation(self, subject: Any = None) -> pd.DataFrame:
+    def correlation(self, subject: object = None) -> pd.DataFrame:
         """The correlation of one subject's visits, labelled by time."""
-        return subjects.average_matrix(self, subject, standardise=True)
+        return subjects.average_matrix(self.core, self.uncertainty, subject, standardise=True)
 
-    def components(self, subject: Any = None) -> subjects.Components:
+    def components(self, subject: object = None) -> subjects.Components:
         """One subject's design matrices, predictors and Cholesky factor, at the estimate."""
-        return subjects.components(self, subject)
+        return subjects.components(self.core, self.uncertainty, subject)
 
     def residuals(self, kind: str = "raw") -> pd.Series:
         """Residuals at the estimate, with the input's index and NaN where there is no response.
@@ -72,23 +62,23 @@ class JointResult(Result):
         Cholesky factor, which leaves them uncorrelated. Under the t family both use the scale
         matrix, and so follow a t distribution.
         """
-        return subjects.residuals(self, kind)
+        return subjects.residuals(self.core, self.uncertainty, kind)
 
     def subject_weights(self) -> pd.DataFrame:
         """Each subject's squared Mahalanobis ``distance``, its ``p_value``, and ``weight``.
 
         The t family gives an outlying subject a weight well below 1; the normal gives all 1.
         """
-        return subjects.weights(self)
+        return subjects.weights(self.core, self.uncertainty)
 
-    def curves(self, *, at: Mapping[str, Any] | None = None, prob: float = 0.95) -> pd.DataFrame:
+    def curves(self, *, at: At | None = None, prob: float = 0.95) -> pd.DataFrame:
         """The fitted functions with pointwise bands, for a typical subject or for the values `at`.
 
         The columns are ``curve``, ``x``, ``estimate``, ``lower`` and ``upper``. The curves are
         ``"mean"`` and ``"log_variance"`` over time, and ``"dependence"`` and ``"correlation"``
         (with the first visit) over lag. Under the t family the variance is the scale's.
         """
-        return curves.curves(self, at or {}, prob)
+        return curves.curves(self.core, self.uncertainty, at or {}, prob)
 
     def regressogram(self, bins: int | None = None) -> pd.DataFrame:
         """Sample values to set beside `curves`, in the parametrization's own terms.
@@ -98,14 +88,14 @@ class JointResult(Result):
         other data, or with `bins`, each value is a step of a step function of time or lag that is
         fitted to the residuals.
         """
-        return regressogram(self, bins)
+        return regressogram(self.core, self.uncertainty, bins)
 
     def predict(
         self,
-        new: Any = None,
+        new: Data = None,
         *,
-        history: Any = None,
-        schedule: Any = None,
+        history: Data = None,
+        schedule: Times | None = None,
         prob: float = 0.95,
         parameter_uncertainty: bool = True,
     ) -> pd.DataFrame:
@@ -128,14 +118,15 @@ class JointResult(Result):
         parameter_uncertainty : bool
             If False, the parameters are held at their estimate.
         """
-        return forecast.predict(self, new, history, schedule, prob, parameter_uncertainty)
+        uncertainty = forecast.held_or_varied(self.uncertainty, parameter_uncertainty)
+        return forecast.predict(self.core, uncertainty, new, history, schedule, prob)
 
     def simulate(
         self,
         n: int = 1,
-        new: Any = None,
+        new: Data = None,
         *,
-        schedule: Any = None,
+        schedule: Times | None = None,
         random_seed: Seed = None,
         parameter_uncertainty: bool = True,
     ) -> pd.DataFrame:
@@ -145,85 +136,16 @@ class JointResult(Result):
         out. Rows with no id are one subject's, or several subjects' if they repeat a time.
         `schedule` is as in `predict`.
         """
-        return forecast.simulate(self, n, new, schedule, random_seed, parameter_uncertainty)
+        uncertainty = forecast.held_or_varied(self.uncertainty, parameter_uncertainty)
+        return forecast.simulate(self.core, uncertainty, n, new, schedule, random_seed)
 
-    def log_density(self, data: Any) -> pd.Series:
+    def log_density(self, data: Data) -> pd.Series:
         """The log predictive density of each subject in other data, such as a held-out set."""
-        return forecast.log_density(self, data)
-
-    def marginal_means(
-        self,
-        by: str | Sequence[str] = (),
-        *,
-        at: Mapping[str, Any] | None = None,
-        weights: str = "equal",
-        prob: float = 0.95,
-    ) -> pd.DataFrame:
-        """The mean response for each combination of the columns `by` (least-squares means).
-
-        `by` can also name a term such as ``cut(age, [40, 60])``, for a mean in each of its bins.
-
-        Parameters
-        ----------
-        at : dict, optional
-            A value, or a list of values, for any column. Other covariates are at their means, and
-            other factors are averaged over. A number with two values is a factor.
-        weights : {"equal", "proportional", "outer", "counterfactual"}
-            How those factors' levels count, as in emmeans: equally, as often as their combinations
-            occur, or by the product of their own frequencies. ``"counterfactual"`` averages over
-            the subjects, with all their other columns as they are.
-        """
-        return contrasts.marginal_means(self, by, at or {}, weights, prob)
-
-    def reference_grid(
-        self,
-        by: str | Sequence[str] = (),
-        *,
-        at: Mapping[str, Any] | None = None,
-        weights: str = "equal",
-    ) -> pd.Series:
-        """The rows that `marginal_means` averages, as the index of their weights."""
-        return contrasts.reference_grid(self, by, at or {}, weights)
-
-    def contrast(
-        self,
-        factor: str,
-        by: str | Sequence[str] = (),
-        *,
-        reference: Any = None,
-        pairwise: bool = False,
-        at: Mapping[str, Any] | None = None,
-        weights: str = "equal",
-        prob: float = 0.95,
-    ) -> pd.DataFrame:
-        """Differences of marginal means between the values of `factor`, within each of `by`.
-
-        Each value is set against `reference` (by default the fit's first), or all against all
-        if `pairwise`. Intervals and p-values are not adjusted for multiplicity.
-
-        Examples
-        --------
-        >>> children = bj.datasets.load("orthodont")
-        >>> fit = bj.JointModel("distance | Subject | age ~ Sex * C(age)", children).fit_mle()
-        >>> fit.contrast("Sex", by="age")["estimate"].round(2).tolist()
-        [1.69, 1.59, 2.63, 3.38]
-        """
-        return contrasts.contrast(self, factor, by, reference, pairwise, at or {}, weights, prob)
-
-    @property
-    def headings(self) -> dict[str, str]:
-        labels = self.model.parametrization
-        of_scale = "" if self.model.family.is_normal else ", of the scale matrix"
-        return {
-            "beta": "Log mean" if self.model.link == "log" else "Mean",
-            "lambda": f"Variance: {labels.variance_label}{of_scale}",
-            "gamma": f"Dependence: {labels.dependence_label}",
-            "nu": "Degrees of freedom",
-        }
+        return forecast.log_density(self.core, self.uncertainty, data)
 
     @property
     def notes(self) -> list[str]:
-        if self.model.family.is_normal:
+        if self.core.family.is_normal:
             return super().notes
         if np.isinf(self.nu):
             return [
@@ -241,11 +163,5 @@ class JointResult(Result):
 
     @property
     def problems(self) -> list[str]:
-        dependence: Floats = self.model.process.dependence(self.uncertainty.centre)
-        return self.model.parametrization.cautions(dependence)
-
-
-def _as_nu(lightness: Floats) -> Floats:
-    """From -1 / nu. Anything past 0 is the normal limit."""
-    with np.errstate(divide="ignore"):
-        return 1 / np.abs(np.minimum(lightness, 0))
+        dependence: Floats = self.core.process.dependence(self.uncertainty.centre)
+        return self.core.parametrization.cautions(dependence)

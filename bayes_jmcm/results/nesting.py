@@ -1,29 +1,24 @@
 """Whether two likelihoods can be compared, and whether one model is a special case of another."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayes_jmcm.arrays import Bools, Floats, Ints, ranges
+from bayes_jmcm.core.joint import JointCore
 from bayes_jmcm.covariance.base import band_positions
 from bayes_jmcm.design.part import Part
 from bayes_jmcm.design.study import Study
 from bayes_jmcm.errors import DataError
-
-if TYPE_CHECKING:
-    from bayes_jmcm.model import JointModel
-    from bayes_jmcm.results.fit import Fit
-    from bayes_jmcm.results.joint import JointResult
+from bayes_jmcm.results.estimates import Optimum
 
 # How far from the estimate the smaller model is tried, so that no coefficient happens to be zero.
 _NUDGE = 0.02
 
 
-def refuse_other_responses(results: Sequence["JointResult"]) -> None:
-    first = results[0].model
-    for result in results[1:]:
-        model = result.model
+def refuse_other_responses(models: Sequence[JointCore]) -> None:
+    first = models[0]
+    for model in models[1:]:
         same_rows = np.array_equal(model.study.response_counts, first.study.response_counts)
         if not same_rows or not np.allclose(
             model.design.response, first.design.response, rtol=1e-10, atol=0
@@ -34,15 +29,15 @@ def refuse_other_responses(results: Sequence["JointResult"]) -> None:
             )
 
 
-def comparable_logliks(fits: Sequence["Fit"]) -> list[float]:
+def comparable_logliks(fits: Sequence[Optimum]) -> list[float]:
     """Restricted likelihoods need one mean, and are put in the first fit's coding of it.
 
     Rescaling a covariate or changing a factor's contrasts adds a constant to such a likelihood.
     """
-    refuse_other_responses(fits)
+    refuse_other_responses([fit.core for fit in fits])
     if all(fit.method != "reml" for fit in fits):
-        return [fit.loglik for fit in fits]
-    means = [fit.model.design.mean for fit in fits]
+        return [fit.criteria.loglik for fit in fits]
+    means = [fit.core.mean for fit in fits]
     if any(fit.method != "reml" for fit in fits) or any(
         mean.size != means[0].size or not _spans(mean.basis, means[0].basis) for mean in means
     ):
@@ -50,13 +45,14 @@ def comparable_logliks(fits: Sequence["Fit"]) -> list[float]:
             "REML fits compare only with REML fits that have the same mean part. Use reml=False."
         )
     volumes = [np.linalg.slogdet(mean.to_terms)[1] for mean in means]
-    return [fit.loglik - own + volumes[0] for fit, own in zip(fits, volumes, strict=True)]
+    return [fit.criteria.loglik - own + volumes[0] for fit, own in zip(fits, volumes, strict=True)]
 
 
-def why_not_nested(smaller: "Fit", larger: "JointModel") -> str | None:
+def why_not_nested(smaller: Optimum, larger: JointCore) -> str | None:
     """What the smaller model can do that the larger can't, or None if there is nothing."""
-    model = smaller.model
-    if larger.family.nu not in (None, model.family.nu):
+    model = smaller.core
+    is_same_kind = type(model.family) is type(larger.family)
+    if not is_same_kind or larger.family.nu not in (None, model.family.nu):
         return f"its family, {model.family}, is no case of the other's, {larger.family}"
     nudge = np.random.default_rng(0).normal(size=len(smaller.estimate.parameters))
     point = smaller.estimate.parameters + _NUDGE * nudge / np.sqrt(len(nudge))
@@ -91,7 +87,7 @@ def added_directions(smaller: Part, larger: Part) -> Floats:
     return np.linalg.svd(smaller.basis.T @ larger.basis).Vh[smaller.size :]
 
 
-def _holds_mean(model: "JointModel", larger: "JointModel", point: Floats) -> bool:
+def _holds_mean(model: JointCore, larger: JointCore, point: Floats) -> bool:
     if model.link == larger.link:
         return _spans(larger.design.mean.basis, model.design.mean.basis)
     mean = model.process.mean(point)
@@ -114,7 +110,7 @@ def _are_alike(one: object, other: object) -> bool:
     )
 
 
-def _bearing(model: "JointModel") -> Bools:
+def _bearing(model: JointCore) -> Bools:
     """The visits that bear on the likelihood: as a rule, none after a subject's last response."""
     study = model.study
     if not model.parametrization.is_nested:
@@ -134,7 +130,7 @@ def _pair_numbers(study: Study, bearing: Bools) -> tuple[Bools, Ints]:
 
 
 def _as_predictors(
-    model: "JointModel", larger: "JointModel", point: Floats, bearing: Bools
+    model: JointCore, larger: JointCore, point: Floats, bearing: Bools
 ) -> tuple[Floats, Ints, Floats]:
     """The smaller model's log variances, pairs and dependence, in the larger's parametrization."""
     process, study = model.process, model.study

@@ -1,15 +1,16 @@
 """Posteriors from NUTS."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
 
 from bayes_jmcm.arrays import Floats
+from bayes_jmcm.core.joint import JointCore
 from bayes_jmcm.errors import ConvergenceWarning, warn
 from bayes_jmcm.inference.diagnostics import Diagnostics
-from bayes_jmcm.priors.specs import describe_priors
+from bayes_jmcm.priors.specs import PriorSpec, describe_priors
 from bayes_jmcm.results.base import Result
 from bayes_jmcm.results.joint import JointResult
 from bayes_jmcm.results.uncertainty import Draws
@@ -17,6 +18,7 @@ from bayes_jmcm.results.uncertainty import Draws
 if TYPE_CHECKING:
     import xarray as xr
 
+    from bayes_jmcm.lorelogram.model import Lorelogram
     from bayes_jmcm.model import JointModel
 
 # The log-likelihood has a value for each subject and draw. Past this many, draws are thinned.
@@ -33,21 +35,22 @@ class Sampled(Result):
     """
 
     def __init__(
-        self, model: Any, idata: "xr.DataTree", draws: Floats, priors: dict[str, Any]
+        self,
+        model: "JointModel | Lorelogram",
+        idata: "xr.DataTree",
+        draws: Floats,
+        priors: dict[str, PriorSpec],
     ) -> None:
-        self.priors = priors
-        self.model, self.idata, self.uncertainty = model, idata, Draws(draws)
+        super().__init__(model, Draws(draws))
+        self.idata, self.priors = idata, priors
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
         """R-hat, effective sample sizes and divergences, from ArviZ."""
         posterior = self.idata["posterior"]
-        index, values = self._reported(self.uncertainty.points)
-        scalars = [
-            name
-            for name in map(str, posterior.data_vars)
-            if name == "nu" or name.endswith("_strength")
-        ]
+        layout = self.core.layout
+        index, values = layout.reported(layout.estimated, self.uncertainty.points)
+        scalars = [name for name in map(str, posterior.data_vars) if name.endswith("_strength")]
         values = np.column_stack(
             [values, *(posterior[name].to_numpy().ravel() for name in scalars)]
         )
@@ -112,17 +115,14 @@ class Posterior(Sampled, JointResult):
     """
 
     @classmethod
-    def announce(
-        cls, model: "JointModel", idata: "xr.DataTree", to_coordinates: Floats
-    ) -> "Posterior":
+    def announce(cls, model: "JointModel", idata: "xr.DataTree") -> "Posterior":
         """Add the log-likelihood to a sampler's output, and warn of any problem."""
-        sampled = idata["posterior"]
-        coordinates = sampled["coordinates"].to_numpy() @ to_coordinates.T
-        nu = sampled["nu"].to_numpy() if model.family.nu is None else model.family.nu
-        log_nu = np.broadcast_to(np.log(nu), coordinates.shape[:2])
-        draws = np.concatenate([coordinates, log_nu[..., None]], axis=-1)
-        idata["log_likelihood"] = _log_likelihood(model, draws, sampled)
-        return cls(model, idata, draws.reshape(-1, draws.shape[-1]), model.priors).announced()
+        core, sampled = model.core, idata["posterior"]
+        coordinates = sampled["coordinates"].to_numpy() @ core.prior.to_coordinates.T
+        nu = core.nu if isinstance(core.nu, float) else sampled["nu"].to_numpy()
+        draws = core.layout.joined(coordinates, nu)
+        idata["log_likelihood"] = _log_likelihood(core, draws, sampled)
+        return cls(model, idata, draws.reshape(-1, draws.shape[-1]), core.priors).announced()
 
     @property
     def title(self) -> str:
@@ -134,18 +134,20 @@ class Posterior(Sampled, JointResult):
         thinned = (
             f"To save memory, the log-likelihood is kept for {kept} of each chain's {drawn} draws."
         )
-        return super().notes + [thinned] * (kept < drawn)
+        return [*super().notes, thinned] if kept < drawn else super().notes
 
 
-def _log_likelihood(model: "JointModel", draws: Floats, sampled: Any) -> "xr.Dataset":
+def _log_likelihood(
+    core: JointCore, draws: Floats, sampled: "xr.DataTree | xr.DataArray"
+) -> "xr.Dataset":
     import xarray as xr
 
-    names = model.study.visits.subject_names
+    names = core.study.visits.subject_names
     every = -(-draws.shape[0] * draws.shape[1] * len(names) // _MOST_LOG_LIKELIHOODS)
     draws = draws[:, ::every]
     values = np.empty((*draws.shape[:2], len(names)))
     for index in np.ndindex(draws.shape[:2]):
-        values[index] = model.engine.by_subject(draws[index][:-1], np.exp(-draws[index][-1]))[0]
+        values[index] = core.engine.by_subject(*core.layout.arguments(draws[index]))[0]
     coords = {
         "chain": sampled["chain"].to_numpy(),
         "draw": sampled["draw"].to_numpy()[::every],

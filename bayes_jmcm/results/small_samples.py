@@ -67,14 +67,16 @@ def sandwich_df(study: Study, part: Part, directions: Floats) -> float:
     return count * (count + 1) / spread
 
 
-def model_df(total: Total, parameters: Floats, root: Floats, directions: Floats) -> float:
+def model_df(
+    total: Total, coordinates: Floats, inverse_nu: float, root: Floats, directions: Floats
+) -> float:
     """The same for the model's own covariance, along `directions` in the mean's coordinates."""
     count, size = directions.shape
     whitened = np.linalg.qr((directions @ root[:size]).T).Q
-    steps = np.pad((root[:size] @ whitened).T, ((0, 0), (0, len(root) - 1 - size)))
+    steps = np.pad((root[:size] @ whitened).T, ((0, 0), (0, len(coordinates) - size)))
 
     def slope(step: Floats) -> Floats:
-        return total(parameters[:-1] + step, math.exp(-parameters[-1]))[1][size:] @ root[size:]
+        return total(coordinates + step, inverse_nu)[1][size:] @ root[size:]
 
     def bend(step: Floats) -> Floats:
         """How the information along a step moves with one standard error of the covariance."""

@@ -1,7 +1,6 @@
 """What a joint model says about the subjects it was fitted to."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -9,11 +8,10 @@ from scipy.linalg import solve_triangular
 from scipy.special import chdtrc, fdtrc
 
 from bayes_jmcm.arrays import Floats, offsets
+from bayes_jmcm.core.joint import JointCore
 from bayes_jmcm.errors import check_choice
 from bayes_jmcm.likelihood.family import subject_weights
-
-if TYPE_CHECKING:
-    from bayes_jmcm.results.joint import JointResult
+from bayes_jmcm.results.uncertainty import Uncertainty
 
 
 @dataclass(frozen=True)
@@ -40,32 +38,34 @@ class Components:
     cholesky: pd.DataFrame
 
 
-def components(result: "JointResult", subject: Any) -> Components:
-    model, centre, i = result.model, result.uncertainty.centre, _locate(result, subject)
-    responses = slice(*offsets(model.study.response_counts)[i : i + 2])
-    rows, pairs = model.study.visits.rows_of(i), model.study.pairs.of(i)
+def components(core: JointCore, uncertainty: Uncertainty, subject: object) -> Components:
+    centre, i = uncertainty.centre, _locate(core, subject)
+    responses = slice(*offsets(core.study.response_counts)[i : i + 2])
+    rows, pairs = core.study.visits.rows_of(i), core.study.pairs.of(i)
     x, z, w = (
         matrix.iloc[own].droplevel("subject")
         for matrix, own in zip(
-            model.design_matrices().values(), (responses, rows, pairs), strict=True
+            core.design.as_written().values(), (responses, rows, pairs), strict=True
         )
     )
     return Components(
-        pd.Series(model.design.response[responses], x.index),
-        pd.Series(model.process.mean(centre, responses), x.index),
-        pd.Series(model.process.log_variance(centre, rows), z.index),
-        pd.Series(model.process.dependence(centre, pairs), w.index),
+        pd.Series(core.design.response[responses], x.index),
+        pd.Series(core.process.mean(centre, responses), x.index),
+        pd.Series(core.process.log_variance(centre, rows), z.index),
+        pd.Series(core.process.dependence(centre, pairs), w.index),
         x,
         z,
         w,
-        pd.DataFrame(model.process.factor(centre[None], i)[0], z.index, z.index),
+        pd.DataFrame(core.process.factor(centre[None], i)[0], z.index, z.index),
     )
 
 
-def average_matrix(result: "JointResult", subject: Any, standardise: bool) -> pd.DataFrame:
-    visits, i = result.model.study.visits, _locate(result, subject)
-    points = result.uncertainty.for_size(visits.sizes[i] ** 2, most=4000).typical
-    matrices = result.model.process.scale(points, i)
+def average_matrix(
+    core: JointCore, uncertainty: Uncertainty, subject: object, standardise: bool
+) -> pd.DataFrame:
+    visits, i = core.study.visits, _locate(core, subject)
+    points = uncertainty.for_size(visits.sizes[i] ** 2, most=4000).typical
+    matrices = core.process.scale(points, i)
     times = pd.Index(visits.time[visits.rows_of(i)], name="time")
     return pd.DataFrame(
         (correlations(matrices) if standardise else matrices).mean(axis=0), times, times
@@ -78,29 +78,31 @@ def correlations(covariance: Floats) -> Floats:
     return covariance / sd[..., None] / sd[..., None, :]
 
 
-def residuals(result: "JointResult", kind: str) -> pd.Series:
+def residuals(core: JointCore, uncertainty: Uncertainty, kind: str) -> pd.Series:
     check_choice("kind", kind, ("raw", "pearson", "whitened"))
-    model, centre = result.model, result.uncertainty.centre
-    values = model.design.response - model.process.mean(centre)
-    starts = offsets(model.study.response_counts)
-    for i in range(len(starts) - 1 if kind != "raw" else 0):
+    centre = uncertainty.centre
+    values = core.design.response - core.process.mean(centre)
+    if kind == "raw":
+        return core.study.in_input_order(values).rename(kind)
+    starts = offsets(core.study.response_counts)
+    for i in range(len(starts) - 1):
         own = slice(*starts[i : i + 2])
-        observed = model.study.observed[model.study.visits.rows_of(i)]
-        factor = model.process.factor(centre[None], i)[0, observed]
+        observed = core.study.observed[core.study.visits.rows_of(i)]
+        factor = core.process.factor(centre[None], i)[0, observed]
         if kind == "pearson":
             values[own] /= np.linalg.norm(factor, axis=1)
         else:
             factor = factor if observed.all() else np.linalg.cholesky(factor @ factor.T)
             values[own] = solve_triangular(factor, values[own], lower=True, check_finite=False)
-    return model.study.in_input_order(values).rename(kind)
+    return core.study.in_input_order(values).rename(kind)
 
 
-def weights(result: "JointResult") -> pd.DataFrame:
-    model, sizes = result.model, result.model.study.response_counts
-    points = result.uncertainty.for_size(len(sizes)).typical
-    nu = np.exp(points[:, -1:])
+def weights(core: JointCore, uncertainty: Uncertainty) -> pd.DataFrame:
+    sizes = core.study.response_counts
+    points = uncertainty.for_size(len(sizes)).typical
+    nu = core.layout.nu(points)[:, None]
     distance = np.array(
-        [model.engine.by_subject(point[:-1], np.exp(-point[-1]))[1] for point in points]
+        [core.engine.by_subject(*core.layout.arguments(point))[1] for point in points]
     )
     tail = chdtrc(sizes, distance) if np.isinf(nu).all() else fdtrc(sizes, nu, distance / sizes)
     columns = {
@@ -109,9 +111,9 @@ def weights(result: "JointResult") -> pd.DataFrame:
         "weight": subject_weights(distance, sizes, 1 / nu),
     }
     averages = {name: values.mean(axis=0) for name, values in columns.items()}
-    return pd.DataFrame({"responses": sizes, **averages}, model.study.subject_index)
+    return pd.DataFrame({"responses": sizes, **averages}, core.study.subject_index)
 
 
-def _locate(result: "JointResult", subject: Any) -> int:
-    study = result.model.study
+def _locate(core: JointCore, subject: object) -> int:
+    study = core.study
     return study.reference_subject if subject is None else study.visits.locate(subject)

@@ -54,6 +54,11 @@ class Uncertainty(ABC):
         """The points over which a function's average is its estimate."""
         return self.centre[None]
 
+    @property
+    @abstractmethod
+    def spread(self) -> Floats:
+        """A matrix whose product with its transpose is the covariance."""
+
     def summarise(
         self, values: Floats, prob: float, inverse_link: Callable[[Floats], Floats] | None = None
     ) -> pd.DataFrame:
@@ -85,6 +90,10 @@ class NormalApproximation(Uncertainty):
     @property
     def centre(self) -> Floats:
         return self.mean
+
+    @property
+    def spread(self) -> Floats:
+        return self.root
 
     @property
     def points(self) -> Floats:
@@ -130,6 +139,11 @@ class Draws(Uncertainty):
     @property
     def typical(self) -> Floats:
         return self.draws
+
+    @property
+    def spread(self) -> Floats:
+        with np.errstate(invalid="ignore"):
+            return (self.draws - self.draws.mean(axis=0)).T / np.sqrt(max(len(self.draws) - 1, 1))
 
     def estimate_and_sd(self, values: Floats) -> tuple[Floats, Floats]:
         with np.errstate(invalid="ignore"):

@@ -64,7 +64,7 @@ def compare(
         or not all(isinstance(r, JointResult) for r in results.values())
     ):
         raise ValueError("compare takes a dict of fits or posteriors of joint models, by name.")
-    refuse_other_responses(list(results.values()))
+    refuse_other_responses([result.core for result in results.values()])
     are_fits = [isinstance(result, Fit) for result in results.values()]
     method = method or ("bic" if are_fits[0] else "loo")
     check_choice("method", method, ("bic", "aic", "loo", "kfold"))
@@ -112,7 +112,7 @@ def _by_criterion(fits: Mapping[str, Fit], criterion: str) -> pd.DataFrame:
     table = pd.DataFrame(
         [[getattr(fit, name) for name in columns] for fit in fits.values()], list(fits), columns
     )
-    shift = comparable_logliks(list(fits.values())) - table["loglik"]
+    shift = comparable_logliks([fit.optimum for fit in fits.values()]) - table["loglik"]
     table = table.assign(
         loglik=table["loglik"] + shift, aic=table["aic"] - 2 * shift, bic=table["bic"] - 2 * shift
     )

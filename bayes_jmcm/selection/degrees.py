@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from bayes_jmcm.arrays import Floats
+from bayes_jmcm.arrays import Data, Floats
+from bayes_jmcm.covariance import Covariance
 from bayes_jmcm.design.joint import PART_NAMES
 from bayes_jmcm.design.part import DegreeError, Part, check_degrees
 from bayes_jmcm.errors import ConvergenceWarning, DataWarning, check_choice, warn
@@ -34,9 +35,9 @@ _LEADERS = 20
 
 def select_degrees(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    covariance: Any = "hpc",
+    covariance: Covariance = "hpc",
     max_degrees: tuple[int, int, int] = (10, 10, 10),
     min_degrees: tuple[int, int, int] = (1, 1, 1),
     search: str = "exhaustive",
@@ -89,7 +90,9 @@ def select_degrees(
             restart_contenders()
 
     def criteria(triple: Degrees, loglik: float) -> Criteria:
-        count = len(model.start.spread) - sum(highest) + sum(triple) + (model.family.nu is None)
+        count = (
+            sum(block.size for block in model.core.layout.estimated) - sum(highest) + sum(triple)
+        )
         return Criteria(loglik, count, len(model.design.response), len(model.study.visits.subjects))
 
     def rank(triple: Degrees) -> float:
@@ -147,7 +150,7 @@ def _with_extra_starts(
 
 
 def _largest_model(
-    formula: str, data: Any, lowest: Degrees, highest: Degrees, options: dict[str, Any]
+    formula: str, data: Data, lowest: Degrees, highest: Degrees, options: dict[str, Any]
 ) -> JointModel:
     try:
         return JointModel(formula, data, degrees=highest, **options)  # type: ignore[arg-type]
@@ -185,6 +188,7 @@ class _NestedFits:
 
     def __call__(self, degrees: Degrees) -> float:
         blocks = [spaces[degree] for spaces, degree in zip(self.subspaces, degrees, strict=True)]
+        blocks += [np.eye(size) for size in self.start.sizes[len(blocks) :]]
         embedding = block_diag(*blocks)
 
         def total(coordinates: Floats, inverse_nu: float) -> tuple[float, Floats]:
@@ -212,8 +216,8 @@ class _NestedFits:
         """
         if self.largest.failure or not isinstance(nu := self.nu, float):
             return None
-        targets = np.column_stack([embedding, self.largest.parameters[:-1]])
-        whitened = np.linalg.solve(self.largest.root[:-1], targets)
+        targets = np.column_stack([embedding, self.largest.parameters[: len(embedding)]])
+        whitened = np.linalg.solve(self.largest.root[: len(embedding)], targets)
         triangle = np.linalg.qr(whitened, mode="r")
         # Far from the largest model there can be several maxima, and the search should report the
         # one that fit_mle finds.

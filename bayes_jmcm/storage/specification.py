@@ -8,14 +8,14 @@ import pandas as pd
 import pyarrow
 from numpy.typing import NDArray
 
-from bayes_jmcm.covariance import REGISTRY
+from bayes_jmcm import covariance as parametrizations
+from bayes_jmcm import families
 from bayes_jmcm.covariance.base import Parametrization
 from bayes_jmcm.design import joint
 from bayes_jmcm.design.columns import plain_dtype, with_plain_levels
 from bayes_jmcm.design.edition import Edition
 from bayes_jmcm.design.formula import parse_formula
 from bayes_jmcm.errors import DataError
-from bayes_jmcm.likelihood.family import StudentT
 from bayes_jmcm.lorelogram import design as lorelogram_design
 from bayes_jmcm.lorelogram.model import Lorelogram
 from bayes_jmcm.model import JointModel
@@ -23,7 +23,12 @@ from bayes_jmcm.priors.specs import Prior, Shrinkage
 
 _MODELS = {model.__name__: model for model in (JointModel, Lorelogram)}
 _PART_NAMES = {"JointModel": joint.PART_NAMES, "Lorelogram": lorelogram_design.PART_NAMES}
-_RECORDS = {record.__name__: record for record in (StudentT, Shrinkage, *REGISTRY.values())}
+
+
+def _records() -> dict[str, type]:
+    """The dataclasses that an argument can be, by name."""
+    kinds = [*map(type, families.REGISTRY.values()), *parametrizations.REGISTRY.values()]
+    return {kind.__name__: kind for kind in (*kinds, Shrinkage)}
 
 
 def encode_model(model: Any) -> dict[str, Any]:
@@ -49,7 +54,7 @@ def encode_value(value: Any) -> Any:
         return {"dict": {key: encode_value(item) for key, item in value.items()}}
     if isinstance(value, Prior):
         return {"Prior": [value.distribution, value.parameters]}
-    if type(value) in _RECORDS.values():
+    if type(value) in _records().values():
         return {
             type(value).__name__: {key: encode_value(item) for key, item in asdict(value).items()}
         }
@@ -67,7 +72,7 @@ def decode_value(saved: Any, covariance: Any = None) -> Any:
     if kind == "Prior":
         return Prior(content[0], **content[1])
     if kind != "own":
-        return _RECORDS[kind](**content)
+        return _records()[kind](**content)
     if covariance is None:
         raise DataError(
             "This model has its own parametrization. Pass it again: bj.load(path, "

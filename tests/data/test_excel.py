@@ -91,3 +91,38 @@ def test_nul_bytes_leave_names(book, read, tmp_path):
     assert list(read()) == ["id", "t", "y"]
     with zipfile.ZipFile(tmp_path / "book.xlsx") as archive:
         assert any(b"id_x0000_" in archive.read(name) for name in archive.namelist())
+
+
+def rewritten(path, part, old, new):
+    with zipfile.ZipFile(path) as archive:
+        entries = {name: archive.read(name) for name in archive.namelist()}
+    assert old in entries[part]
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in (entries | {part: entries[part].replace(old, new)}).items():
+            archive.writestr(name, content)
+    return path
+
+
+def test_a_number_may_be_padded_and_a_bad_sheet_hides_no_other(book, tmp_path):
+    book.copy_worksheet(book.active).title = "bad"
+    book.save(path := tmp_path / "book.xlsx")
+    rewritten(path, "xl/worksheets/sheet1.xml", b"<v>1.5", b"<v> 1.5")
+    rewritten(path, "xl/worksheets/sheet2.xml", b"<v>1.5", b"<v>?")
+    assert bj.read_table(path, sheet=0)["y"].tolist() == [1.5, 2.5, 3.5, 4.5]
+    with pytest.raises(bj.DataError, match="holds the tables 'Sheet', 'bad'"):
+        bj.read_table(path)
+    with pytest.raises(bj.DataError, match="damaged"):
+        bj.read_table(path, sheet="bad")
+
+
+def test_a_formula_with_no_value_is_pointed_out(book, read):
+    book.active["C2"] = "=1+1"
+    with pytest.warns(bj.DataWarning, match="1 formula with no saved value"):
+        assert read()["y"].isna().sum() == 1
+
+
+def test_hours_that_come_as_dates_are_pointed_out(book, read):
+    for cell, hours in zip(book.active["B"][1:], [24, 48, 24, 72], strict=True):
+        cell.value, cell.number_format = hours / 24, "h:mm"
+    with pytest.warns(bj.DataWarning, match="durations of 24 hours or more"):
+        read()

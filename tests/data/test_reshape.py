@@ -60,3 +60,10 @@ def test_two_sets_of_columns_become_two_columns():
 def test_faults_are_named(data, options, message):
     with pytest.raises(bj.DataError, match=message):
         bj.to_long(data, **options)
+
+
+def test_a_hyphen_that_only_some_names_have_is_a_minus_sign():
+    wide = pd.DataFrame({"day-14": [1], "day0": [2], "day7": [3]})
+    with pytest.warns(bj.DataWarning, match="minus sign"):
+        assert bj.to_long(wide)["time"].tolist() == [-14, 0, 7]
+    assert bj.to_long(wide.set_axis(["day-1", "day-2", "day-3"], axis=1))["time"].min() == 1

@@ -212,3 +212,14 @@ def test_a_reader_that_crashes_does_not_take_the_process(tmp_path):
     source = Source(tmp_path / "trial.sav", "SPSS", None, None, Remarks())
     with pytest.raises(bj.DataError, match=r"trial\.sav is damaged.*its reader crashed"):
         read_apart(crash, source)
+
+
+@pytest.mark.parametrize(("suffix", "cut"), [("dta", 30), ("xpt", 80)])
+def test_a_file_that_lacks_its_end_is_damaged(written, suffix, cut):
+    columns = {name: np.arange(1.0, 21) % 2 + 1 for name in "abc"}
+    labels = {"variable_value_labels": {"a": {1: "no", 2: "yes"}}} if suffix == "dta" else {}
+    path = written(suffix, columns, **labels)
+    assert len(bj.read_table(path)) == 20
+    path.write_bytes(path.read_bytes()[:-cut])
+    with pytest.raises(bj.DataError, match="damaged"):
+        bj.read_table(path)

@@ -256,3 +256,22 @@ def test_compact_dates_warn_and_can_be_read(read):
     assert read("t,y\n1022023,1\n", dates={"t": "%d%m%Y"})["t"][0] == pd.Timestamp("2023-02-01")
     with pytest.raises(bj.DataError, match="'20230131' is no date of the form %d%m%Y"):
         read(content, dates={"t": "%d%m%Y"})
+
+
+@pytest.mark.parametrize(
+    ("content", "said"),
+    [
+        ("21,0,<LOD\n21,1,3.5\n22,0,4.5\n22,1,2.5\n", "was taken as the header"),
+        ("rat,0,7,14\nr1,10,20,30\nr2,11,22,33\nr3,12,24,36\n", "could be a header of times"),
+        ("id,y\n1,2\n2,4\nMean,3\n", "Line 4 starts with 'Mean'"),
+        (f"id,born\n1,25/01/{(pd.Timestamp.now().year + 20) % 100}\n", "in the future"),
+    ],
+)
+def test_what_could_be_misread_is_pointed_out(read, content, said):
+    with pytest.warns(bj.DataWarning, match=said):
+        read(content)
+
+
+def test_text_has_no_codes_to_keep(read):
+    with pytest.warns(bj.DataWarning, match="keep_codes does nothing"):
+        read(CSV, keep_codes=["arm"])

@@ -2,7 +2,10 @@
 
 import numpy as np
 import pandas as pd
+import polars
+import pyarrow
 import pytest
+from pyarrow import parquet
 
 import bayes_jmcm as bj
 
@@ -71,20 +74,12 @@ def test_local_dates_are_whole_days_apart_and_other_moments_count_elapsed_time(o
         "Europe/Oslo"
     )
     data = orthodont.assign(day=days)
-    data.to_csv(tmp_path / "local.csv", index=False)
-    offsets = pd.Series(
-        [pd.Timestamp(day.isoformat()).to_pydatetime() for day in days], dtype=object
-    )
-    for frame in (data, bj.read_table(tmp_path / "local.csv"), data.assign(day=offsets)):
-        fit = bj.JointModel("distance | Subject | day ~ day", frame).fit_mle()
-        fit.save(tmp_path / "fit.nc")
-        assert (
-            fit.model.schedule.tolist()
-            == bj.load(tmp_path / "fit.nc").model.schedule.tolist()
-            == [0, 2, 4, 6]
-        )
+    fit = bj.JointModel("distance | Subject | day ~ day", data).fit_mle()
+    fit.save(tmp_path / "fit.nc")
+    for model in (fit.model, bj.load(tmp_path / "fit.nc").model):
+        assert model.schedule.tolist() == [0, 2, 4, 6]
 
-    fit, last = bj.JointModel("distance | Subject | day ~ day", data).fit_mle(), days[3:4]
+    last = days[3:4]
     for same in (last.dt.tz_convert("Asia/Tokyo"), last.dt.tz_localize(None), ["2024-04-03"]):
         pd.testing.assert_frame_equal(
             fit.predict(data[3:4].assign(day=same)), fit.predict(data[3:4])
@@ -94,6 +89,50 @@ def test_local_dates_are_whole_days_apart_and_other_moments_count_elapsed_time(o
     np.testing.assert_allclose(
         bj.JointModel("distance | Subject | t ~ 1", data.assign(t=hours)).schedule, range(4)
     )
+
+
+def test_a_time_with_an_offset_is_the_same_moment_whatever_the_other_rows_have(orthodont, tmp_path):
+    start = pd.Timestamp("2024-03-20 09:00")
+    days = (start + pd.to_timedelta(orthodont["age"], "D")).dt.tz_localize("Europe/Oslo")
+    data = orthodont.assign(day=days)
+    data.to_csv(tmp_path / "all.csv", index=False)
+    data[3:4].to_csv(tmp_path / "one.csv", index=False)
+    offsets = pd.Series(
+        [pd.Timestamp(day.isoformat()).to_pydatetime() for day in days], dtype=object
+    )
+    for whole, one in (
+        (bj.read_table(tmp_path / "all.csv"), bj.read_table(tmp_path / "one.csv")),
+        (data.assign(day=offsets), data.assign(day=offsets)[3:4]),
+    ):
+        fit = bj.JointModel("distance | Subject | day ~ day", whole).fit_mle()
+        np.testing.assert_allclose(fit.model.schedule, [0, 2, 4 - 1 / 24, 6 - 1 / 24])
+        np.testing.assert_allclose(fit.predict(one), fit.predict(whole[:4])[3:])
+
+
+def test_numbers_for_dates_and_labels_for_numbers_are_pointed_out(orthodont):
+    data = orthodont.assign(span=pd.to_timedelta(orthodont["age"], "D"))
+    data = data.assign(day=pd.Timestamp("2024-01-01") + data["span"])
+    for time, given, said in (
+        ("span", [8], "held durations .* read as days"),
+        ("day", [0], "held dates .* read as days since 2024-01-09"),
+        ("age", pd.Categorical(["8"]), "now holds labels"),
+    ):
+        fit = bj.JointModel(f"distance | Subject | {time} ~ {time}", data).fit_mle()
+        with pytest.warns(bj.DataWarning, match=said):
+            forecast = fit.predict(data[:1].assign(**{time: given}))
+        pd.testing.assert_frame_equal(forecast, fit.predict(data[:1]))
+
+
+def test_long_ids_stay_apart_beside_a_missing_one(orthodont, tmp_path):
+    ids = [None, *(2**60 + pd.factorize(orthodont["Subject"])[0]).tolist()[1:]]
+    table = pyarrow.table({"id": ids, "age": orthodont["age"], "y": orthodont["distance"]})
+    parquet.write_table(table, tmp_path / "long.parquet")
+    for data in (table, polars.from_arrow(table), bj.read_table(tmp_path / "long.parquet")):
+        with pytest.warns(bj.DataWarning, match="Dropped 1 of 108"):
+            assert bj.JointModel("y | id | age ~ age", data).fit_mle().n_subjects == 27
+    rounded = orthodont.assign(Subject=2.0**60 + 1024 * pd.factorize(orthodont["Subject"])[0])
+    with pytest.warns(bj.DataWarning, match="may have been merged"):
+        bj.JointModel("distance | Subject | age ~ age", rounded)
 
 
 def test_moments_with_and_without_a_zone_do_not_meet(children):

@@ -176,7 +176,7 @@ def test_a_start_gives_its_own_maximum_unless_more_are_asked_for(model, best, lo
 
 
 def test_parts_left_out_take_the_default_start(model):
-    start = model.start.given({"lambda": [0, 0]}, model.design, has_nu=False)
+    start = model.start.given({"lambda": [0, 0]}, model.core.layout)
     np.testing.assert_array_equal(start.coordinates, model.start.coordinates * [1, 1, 0, 0, 1, 1])
 
 
@@ -276,7 +276,7 @@ def two_humps(x):
 def test_only_a_higher_converged_fit_in_range_wins(
     first_height, first_converged, converged, edge, expected
 ):
-    start = Start(np.zeros(3), np.ones(3), 1, {}, lambda x: x[0] < edge, (1, 1, 1), (1, 1, 1))
+    start = Start(np.zeros(3), np.ones(3), 1, lambda x: x[0] < edge, (1, 1, 1), (1, 1, 1))
     first = restarts.Peak("first", np.array([-1.0, 0, 0]), np.eye(3), first_height, first_converged)
     other = restarts.Peak("other", np.array([2.0, 0, 0]), np.eye(3), 1.0, converged)
     peaks = restarts.search(first, lambda _: other, two_humps, restarts.Restarts(8, start))

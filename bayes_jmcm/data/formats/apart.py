@@ -5,8 +5,10 @@ import pickle
 import subprocess
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 
 from bayes_jmcm.data.formats.source import Source
+from bayes_jmcm.data.remarks import Remarks
 from bayes_jmcm.errors import DataError
 
 
@@ -14,7 +16,7 @@ def read_apart[Content](read: Callable[[Source], Content], source: Source) -> Co
     """What `read` gives, and its notes. If it runs out of memory, a `MemoryError`."""
     done = subprocess.run(
         [sys.executable, "-P", "-m", __name__],
-        input=pickle.dumps((read, source)),
+        input=pickle.dumps((read, replace(source, remarks=Remarks()))),
         capture_output=True,
         env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
         check=False,
@@ -24,9 +26,10 @@ def read_apart[Content](read: Callable[[Source], Content], source: Source) -> Co
         if "memory" in complaint.lower() or "capacity overflow" in complaint:
             raise MemoryError
         raise source.damaged(complaint.rpartition("\n")[2] or "its reader crashed")
-    content, source.remarks.notes[:] = pickle.loads(done.stdout)
+    content, remarks = pickle.loads(done.stdout)
     if isinstance(content, DataError):
         raise content
+    source.remarks.repeat(remarks)
     return content
 
 
@@ -40,7 +43,7 @@ def _serve() -> None:
     except DataError as error:
         content = error
     with answer:
-        pickle.dump((content, source.remarks.notes), answer)
+        pickle.dump((content, source.remarks), answer)
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ from pyarrow import parquet
 from bayes_jmcm import limits
 from bayes_jmcm.data.formats.source import Source
 from bayes_jmcm.data.formats.stored import Stored
+from bayes_jmcm.data.frames import with_exact_integers
 
 
 def read(source: Source) -> tuple[list[Stored], pd.Index]:
@@ -17,6 +18,9 @@ def read(source: Source) -> tuple[list[Stored], pd.Index]:
             frame = pd.read_parquet(source.path)
         except (ValueError, TypeError, OverflowError, pyarrow.ArrowNotImplementedError):
             return _column_by_column(parquet.ParquetFile(source.path).read(), source)
+        frame = with_exact_integers(
+            frame, lambda name: parquet.read_table(source.path, columns=[str(name)]).column(0)
+        )
     return [Stored(str(name), values) for name, values in frame.items()], frame.index
 
 
@@ -24,7 +28,8 @@ def _column_by_column(table: pyarrow.Table, source: Source) -> tuple[list[Stored
     columns = []
     for name, column in zip(table.column_names, table.columns, strict=True):
         try:
-            columns.append(Stored(name, column.to_pandas()))
+            alone = with_exact_integers(column.to_pandas().to_frame(name), table.column)
+            columns.append(Stored(name, alone[name]))
         except (ValueError, TypeError, OverflowError, pyarrow.ArrowNotImplementedError) as error:
             source.remarks.note(f"Skipped {name!r}, which pandas can't hold: {error}.")
     return columns, pd.RangeIndex(table.num_rows)

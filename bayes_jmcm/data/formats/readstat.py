@@ -33,6 +33,7 @@ _SAS_NUMBER_FORMATS = re.compile(
 # A transport file is made of 80-byte records. Three open it, and then each table has its own.
 _RECORD = 80
 _MEMBER = re.compile(rb"HEADER RECORD\*{7}MEMB(ER|V8)  HEADER RECORD!{7}")
+_ROWS = re.compile(rb"HEADER RECORD\*{7}OBS(  |V8)   HEADER RECORD!{7}")
 
 type _Reader = Callable[..., tuple[pd.DataFrame, Any]]
 
@@ -56,7 +57,8 @@ def read(source: Source) -> tuple[list[Stored], pd.Index]:
         if true_encoding is not None:
             column = column.decoded(source, true_encoding)
         columns.append(column)
-        coded += [repr(column.name)] * bool(codes)
+        if codes:
+            coded.append(repr(column.name))
         is_number = pd.api.types.is_numeric_dtype(values)
         if (
             is_sas
@@ -79,6 +81,8 @@ def _parse(source: Source) -> tuple[pd.DataFrame, Any, str | None]:
         frame, described, true_encoding = _read_in_some_encoding(_reader(source), source)
     if not all(described.column_names):
         raise source.damaged("a column has no name")
+    if source.kind == kinds.SAS_TRANSPORT:
+        _refuse_partial_row(source, sum(described.variable_storage_width.values()))
     for warning in raised:
         if warning.category is UserWarning:
             source.remarks.note(f"In {source.path.name}, {warning.message}.")
@@ -120,13 +124,27 @@ def _read_in_some_encoding(read: _Reader, source: Source) -> tuple[pd.DataFrame,
         return *attempt(encoding=RAW), declared
 
 
+def _refuse_partial_row(source: Source, width: int) -> None:
+    """A transport file does not count its rows, so only a broken last one shows a cut."""
+    with source.path.open("rb") as file, mmap(file.fileno(), 0, access=ACCESS_READ) as content:
+        if len(_member_starts(content)) != 1 or not (rows := _ROWS.search(content)) or not width:
+            return
+        end = len(content) - len(content) % _RECORD
+        left_over = (end - rows.start() - _RECORD) % width
+        if content[end - left_over : end].strip(b" \0"):
+            raise source.damaged("it ends in the middle of a row")
+
+
+def _member_starts(content: mmap) -> list[int]:
+    return [found.start() for found in _MEMBER.finditer(content) if found.start() % _RECORD == 0]
+
+
 def _one_member(source: Source) -> bytes | None:
     """The chosen table as a file of its own, as ReadStat would take the next for more rows."""
     with source.path.open("rb") as file, mmap(file.fileno(), 0, access=ACCESS_READ) as content:
         if content[len(content) - len(content) % _RECORD :].strip(b"\r\n\x1a\0"):
             raise source.damaged("it ends in the middle of a record")
-        starts = [found.start() for found in _MEMBER.finditer(content)]
-        starts = [start for start in starts if start % _RECORD == 0]
+        starts = _member_starts(content)
         if len(starts) < 2:
             return None
         spans = {}

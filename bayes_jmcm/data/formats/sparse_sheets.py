@@ -1,4 +1,4 @@
-"""xlsx sheets with far-flung cells, closed up so that they can be held as a grid."""
+"""What calamine can't do with xlsx sheets, above all closing up far-flung cells into a grid."""
 
 import io
 import re
@@ -12,6 +12,11 @@ from bayes_jmcm import limits
 from bayes_jmcm.errors import DataError
 
 _CELL = re.compile(rb"""(<(?:\w+:)?c\s(?:[^>]*?\s)?r=["'])([A-Z]{1,3})(\d+)([^>]*>)""")
+# Some programs write <v> 41</v>, which Excel reads and calamine does not.
+_PADDED_VALUE = re.compile(rb"<v> +([-+.0-9eE]+) *</v>")
+_UNSAVED_FORMULA = re.compile(
+    rb'<c (?![^>]*t="str")[^>]*><f[^<]*(?:</f>|/>)(?:<v ?/>|<v></v>)?</c>'
+)
 # Columns keep their positions, and so their default names, across gaps as wide as this.
 _WIDEST_GAP = 50
 
@@ -30,7 +35,9 @@ def close_up(path: Path) -> tuple[io.BytesIO | None, dict[str, Places | DataErro
     rewritten = {}
     with zipfile.ZipFile(path) as archive:
         for name, part in _sheet_parts(archive).items():
-            content = archive.read(part)
+            content, padded = _PADDED_VALUE.subn(rb"<v>\1</v>", archive.read(part))
+            if padded:
+                rewritten[part] = content
             rows, columns, filled = _survey(content)
             if not limits.is_nearly_empty(max(rows, default=0), max(columns, default=0), filled):
                 continue
@@ -48,6 +55,13 @@ def close_up(path: Path) -> tuple[io.BytesIO | None, dict[str, Places | DataErro
                 smaller.writestr(part, rewritten.get(part) or archive.read(part))
     copy.seek(0)
     return copy, outcomes
+
+
+def unsaved_formulas(path: Path, sheet: str) -> int:
+    """How many cells have a formula that no spreadsheet program has yet computed."""
+    with zipfile.ZipFile(path) as archive:
+        part = _sheet_parts(archive).get(sheet)
+        return len(_UNSAVED_FORMULA.findall(archive.read(part))) if part else 0
 
 
 def without_wide_gaps(used: Collection[int]) -> list[int]:

@@ -15,6 +15,7 @@ from bayes_jmcm.data.formats.stored import Stored
 from bayes_jmcm.errors import DataError
 
 _FIRST_UNICODE, _NEWEST = 118, 119
+_LONGEST_PADDING = 4096
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,11 @@ def read(source: Source) -> tuple[list[Stored], pd.Index]:
     for (name, values), display, label_set in described:
         column = Stored(str(name), values, stata_clock(display), label_sets.get(label_set, {}))
         columns.append(column if header.version >= _FIRST_UNICODE else column.decoded(source))
+        if label_set and label_set not in label_sets:
+            source.remarks.note(
+                f"{name!r} names the value labels {label_set!r}, which the file lacks, so it keeps "
+                "its codes."
+            )
         if display.replace("-", "").startswith("%tb"):
             source.remarks.note(f"{name!r} counts the days of a business calendar, and keeps them.")
     return columns, frame.index
@@ -63,6 +69,7 @@ def _tagged(content: mmap, source: Source) -> _Header:
             raise source.damaged(f"it has no {tag.decode()}")
         return found + len(tag)
 
+    after(b"</stata_dta>", max(len(content) - _LONGEST_PADDING, 0))
     release = after(b"<release>")
     version = int(content[release : release + 3])
     if version > _NEWEST:

@@ -9,7 +9,12 @@ from typing import Any
 
 from bayes_jmcm import limits
 from bayes_jmcm.data.formats.source import Source
-from bayes_jmcm.data.formats.sparse_sheets import Places, close_up, without_wide_gaps
+from bayes_jmcm.data.formats.sparse_sheets import (
+    Places,
+    close_up,
+    unsaved_formulas,
+    without_wide_gaps,
+)
 from bayes_jmcm.data.remarks import Remarks
 from bayes_jmcm.errors import DataError, counted, listing
 
@@ -21,7 +26,7 @@ _WORKBOOK_ENTRIES = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 
 def read(source: Source) -> tuple[list[int], list[list[str]]]:
     """The numbers of the rows that hold anything, and each column's cells in them."""
-    from python_calamine import CalamineWorkbook, PasswordError, SheetTypeEnum
+    from python_calamine import CalamineError, CalamineWorkbook, PasswordError, SheetTypeEnum
 
     path = source.path
     with source.parsing(), path.open("rb") as file:
@@ -36,17 +41,29 @@ def read(source: Source) -> tuple[list[int], list[list[str]]]:
                 f"{path.name} is protected by a password. Save it without one."
             ) from None
         kinds = {sheet.name.replace("\0", ""): sheet for sheet in book.sheets_metadata}
-        sheets = {}
+        sheets, unreadable = {}, {}
 
         def is_table(name: str) -> bool:
             if isinstance(refusal := outcomes.get(name), DataError) and len(kinds) == 1:
                 raise refusal
             if kinds[name].typ != SheetTypeEnum.WorkSheet:
                 return False
-            sheet = sheets[name] = book.get_sheet_by_name(kinds[name].name)
+            try:
+                sheet = sheets[name] = book.get_sheet_by_name(kinds[name].name)
+            except CalamineError as error:
+                # It may be the table that is wanted, and must not hide the others.
+                unreadable[name] = error
+                return True
             return bool(sheet.height > 1 and sheet.width > 1)
 
-        sheet = sheets[name := source.choose(list(kinds), is_table)]
+        if (name := source.choose(list(kinds), is_table)) in unreadable:
+            raise unreadable[name]
+        sheet = sheets[name]
+        if is_zipped and (unsaved := unsaved_formulas(path, name)):
+            source.remarks.caution(
+                f"The sheet has {counted(unsaved, 'formula')} with no saved value, read as "
+                "missing. Open it in a spreadsheet program, and save it."
+            )
         limits.check_table(path.name, *(last + 1 for last in sheet.end or (0, 0)))
         grid, merged = sheet.to_python(skip_empty_area=False), sheet.merged_cell_ranges or []
     places = outcomes.get(name)
@@ -56,6 +73,11 @@ def read(source: Source) -> tuple[list[int], list[list[str]]]:
     _fill_merged(rows, places.columns, merged, source.remarks)
     columns = list(zip(*rows.values(), strict=True))
     used = [i for i, column in enumerate(columns) if column.count("") < len(column)]
+    if any(map(_could_be_hours, columns)):
+        source.remarks.caution(
+            "A column holds only dates in the first months of the spreadsheet's calendar. If they "
+            "are durations of 24 hours or more, give them the format [h]:mm."
+        )
     return [at + 1 for at in rows], [_as_text(columns[i]) for i in without_wide_gaps(used)]
 
 
@@ -97,6 +119,12 @@ def _fill_merged(
         remarks.note(f"Repeated {counted(filled, 'merged cell')} on each row that it spans.")
 
 
+def _could_be_hours(column: tuple[Any, ...]) -> bool:
+    years = {cell.year for cell in column if isinstance(cell, date)}
+    has_times = any(type(cell) is time for cell in column)
+    return len(years) == 1 and years <= set(_DAY_ZERO) and not has_times
+
+
 def _as_text(column: tuple[Any, ...]) -> list[str]:
     has_times = any(type(cell) is time for cell in column)
     return [_spelled(_past_midnight(cell) if has_times else cell) for cell in column]
@@ -118,8 +146,8 @@ def _spelled(cell: Any) -> str:
         if cell.is_integer() and abs(cell) < 1e15:
             return str(int(cell))
         # The exponent keeps a stored 1.234 from being taken for a number with thousands.
-        return repr(cell) + "e0" * bool(re.fullmatch(r"-?\d+\.\d{3}", repr(cell)))
+        return f"{cell!r}e0" if re.fullmatch(r"-?\d+\.\d{3}", repr(cell)) else repr(cell)
     if isinstance(cell, timedelta):
         hours, rest = divmod(abs(cell), timedelta(hours=1))
-        return f"{'-' * (cell < timedelta())}{hours:02}{str(rest)[1:]}"
+        return f"{'-' if cell < timedelta() else ''}{hours:02}{str(rest)[1:]}"
     return str(cell)

@@ -1,7 +1,6 @@
 """The PyMC model behind `Lorelogram.sample`."""
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
@@ -9,11 +8,12 @@ import pytensor.tensor as pt
 from bayes_jmcm.arrays import Floats
 from bayes_jmcm.inference.mode import Mode
 from bayes_jmcm.lorelogram.pairwise import Pairwise
+from bayes_jmcm.parameters.layout import Layout
 from bayes_jmcm.pymc_models.coefficients import add_coordinates, add_terms
 
 
 def build(
-    pairwise: Pairwise, link: str, maps: dict[str, pd.DataFrame], mode: Mode
+    pairwise: Pairwise, link: str, layout: Layout, mode: Mode
 ) -> tuple[pm.Model, dict[str, Floats]]:
     """The model, and the value of its value variables at the mode."""
     shared = Pairwise(
@@ -21,7 +21,7 @@ def build(
     )
     with pm.Model(model=None) as model:
         coordinates, start = add_coordinates(mode.prior, mode)
-        add_terms(maps, coordinates)
+        add_terms(layout, coordinates)
         # Margins and odds ratios don't define a joint distribution, so there is none to observe.
         pm.Potential("pairwise_likelihood", shared.log_likelihood(link, coordinates, pt))
     return model, start

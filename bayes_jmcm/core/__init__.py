@@ -1,0 +1,1 @@
+"""A model as its results see it: frozen, and knowing nothing of them."""

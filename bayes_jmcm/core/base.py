@@ -1,0 +1,55 @@
+"""What means, contrasts, tests and summaries need of any model."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from bayes_jmcm.arrays import Floats
+from bayes_jmcm.design.part import Part
+from bayes_jmcm.design.study import Study
+from bayes_jmcm.parameters.layout import Layout
+
+
+class Core(ABC):
+    """
+    Attributes
+    ----------
+    link : str
+        The link of the mean part, whose block is ``beta``.
+    usual_scale : {"link", "response"}
+        The scale of its marginal means, unless another is asked for.
+    """
+
+    link: str
+    layout: Layout
+    usual_scale: ClassVar[str]
+
+    @property
+    @abstractmethod
+    def study(self) -> Study: ...
+
+    @property
+    @abstractmethod
+    def parts(self) -> dict[str, Part]:
+        """The linear predictors, under the names of their blocks."""
+
+    @property
+    @abstractmethod
+    def description(self) -> str: ...
+
+    @property
+    def mean(self) -> Part:
+        return self.parts["beta"]
+
+    @property
+    def n_subjects(self) -> int:
+        return len(self.study.visits.subjects)
+
+    def shifts(self, points: Floats) -> tuple[pd.Index | None, Floats]:
+        """If a visit has several means, their labels and what each adds to the predictor.
+
+        The values have shape (points, means).
+        """
+        return None, np.zeros((len(points), 1))

@@ -1,0 +1,175 @@
+"""A joint model's design, structure, family, priors and engine, and its bare optimum."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, ClassVar, Self
+
+import numpy as np
+
+from bayes_jmcm.arrays import Data, Floats
+from bayes_jmcm.compiled.notice import explaining_compilation
+from bayes_jmcm.core.base import Core
+from bayes_jmcm.covariance import Covariance, as_parametrization
+from bayes_jmcm.covariance.base import Parametrization
+from bayes_jmcm.design import cautions
+from bayes_jmcm.design.formula import Formula
+from bayes_jmcm.design.joint import JointDesign
+from bayes_jmcm.design.part import Part
+from bayes_jmcm.design.schedule import Times
+from bayes_jmcm.design.study import Study
+from bayes_jmcm.errors import check_choice
+from bayes_jmcm.families import as_family
+from bayes_jmcm.families.base import Family
+from bayes_jmcm.inference import point
+from bayes_jmcm.inference.restarts import Restarts, count_starts
+from bayes_jmcm.inference.start import Start
+from bayes_jmcm.likelihood.engine import Engine
+from bayes_jmcm.likelihood.process import Process
+from bayes_jmcm.parameters.layout import Layout
+from bayes_jmcm.parameters.tails import Tails
+from bayes_jmcm.priors.joint import JointPrior, by_name, nu_prior
+from bayes_jmcm.priors.marginal import FlatNu, Marginal
+from bayes_jmcm.priors.specs import Priors, PriorSpec
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keyword arguments of `JointModel`."""
+
+    degrees: tuple[int, ...] | None
+    covariance: Covariance
+    family: str | Family
+    link: str
+    priors: Priors | None
+    max_lag: float | None
+    missing: str
+    schedule: Times | None
+    engine: str
+
+
+@dataclass(frozen=True, eq=False)
+class JointCore(Core):
+    """
+    Attributes
+    ----------
+    options : Options
+        Those that would build it again, each in its plainest form.
+    priors : dict
+        What the user gave, by block.
+    prior, nu
+        The prior on the coordinates, and nu's value or its prior.
+    """
+
+    options: Options
+    design: JointDesign
+    parametrization: Parametrization
+    family: Family
+    link: str
+    layout: Layout
+    process: Process
+    engine: Engine
+    start: Start
+    priors: dict[str, PriorSpec]
+    prior: JointPrior
+    nu: float | Marginal
+
+    usual_scale: ClassVar[str] = "response"
+
+    @classmethod
+    def build(cls, formula: str | Formula, data: Data, options: Options) -> Self:
+        parametrization, family = as_parametrization(options.covariance), as_family(options.family)
+        link, infers_schedule = options.link, options.schedule is None
+        check_choice("link", link, family.links)
+        check_choice("missing", options.missing, ("drop", "marginalize"))
+        marginalize = options.missing == "marginalize"
+        design = JointDesign.build(
+            formula, data, options.degrees, options.max_lag, marginalize, options.schedule
+        )
+        cautions.report_schedule(design, infers_schedule)
+        layout = Layout(tuple(family.blocks(design, parametrization, link)), Tails.of(family.nu))
+        cautions.check_variation(design)
+        priors = by_name(options.priors, [block.name for block in layout.estimated])
+        plain = replace(
+            options,
+            degrees=design.degrees,
+            covariance=parametrization,
+            family=family,
+            priors=priors,
+            max_lag=design.study.pairs.max_lag,
+            schedule=None if infers_schedule else design.study.schedule.argument,
+        )
+        return cls(
+            options=plain,
+            design=design,
+            parametrization=parametrization,
+            family=family,
+            link=link,
+            layout=layout,
+            process=family.process(design, parametrization, link),
+            engine=family.engine(options.engine, design, parametrization, link),
+            start=Start.of(layout, design, parametrization),
+            priors=priors,
+            prior=layout.prior(priors),
+            nu=nu_prior(priors.get("nu")) if family.nu is None else float(family.nu),
+        )
+
+    @property
+    def study(self) -> Study:
+        return self.design.study
+
+    @property
+    def parts(self) -> dict[str, Part]:
+        return self.design.parts
+
+    @property
+    def description(self) -> str:
+        settings = [f"{self.parametrization.name} covariance", str(self.family)]
+        if any(self.design.degrees):
+            settings.append(f"degrees {self.design.degrees}")
+        if self.link != "identity":
+            settings.append(f"{self.link} link")
+        return ", ".join(settings) + self.study.pairs.band_description
+
+    @explaining_compilation()
+    def estimate(
+        self,
+        method: str,
+        weights: Floats | None = None,
+        near: Floats | None = None,
+        *,
+        start: Mapping[str, object] | None = None,
+        starts: int | None = None,
+    ) -> point.Estimate:
+        """The optimum by ``"mle"``, ``"reml"`` or ``"map"``, counting each subject `weights` times.
+
+        `near` is a parameter vector to start from, and `start` the same as a user gives it.
+        """
+        if method == "reml" and not (self.family.is_normal and self.link == "identity"):
+            raise ValueError("REML needs the normal family and the identity link.")
+        first = self.start
+        if start is not None:
+            first = first.given(start, self.layout)
+        elif near is not None:
+            first = first.at(self.layout.coordinates(near), float(self.layout.nu(near)))
+        count = count_starts(starts, self.design, has_start=first.is_close)
+        restarts = Restarts(count, self.start, tries_centre=first.is_close)
+        total = self.engine.total(weights)
+        if method == "reml":
+            log_det = np.linalg.slogdet(self.design.mean.to_terms)[1]
+            return point.estimate_by_reml(total, first, log_det, restarts)
+        if method == "map":
+            return point.estimate(total, self.prior, self.nu, first, restarts)
+        nu = self.nu if isinstance(self.nu, float) else FlatNu()
+        return point.estimate(total, JointPrior.flat(self.layout.size), nu, first, restarts)
+
+    @explaining_compilation()
+    def in_pymc(self) -> tuple["pm.Model", dict[str, Floats]]:
+        """A new PyMC model, and the value of its value variables at the mode."""
+        from bayes_jmcm.pymc_models.joint import build
+
+        restarts = Restarts(count_starts(None, self.design), self.start)
+        mode = point.sampling_mode(self.engine.total(), self.prior, self.nu, restarts)
+        return build(self.layout, self.engine, self.process, self.prior, self.nu, mode)

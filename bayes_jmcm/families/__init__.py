@@ -1,0 +1,19 @@
+"""Distributions of the responses. Only this package knows which one is in use."""
+
+import math
+
+from bayes_jmcm.errors import check_choice
+from bayes_jmcm.families.base import Family
+from bayes_jmcm.families.student_t import StudentT
+
+REGISTRY: dict[str, Family] = {
+    "normal": StudentT(math.inf),
+    "t": StudentT(),
+}
+
+
+def as_family(family: str | Family) -> Family:
+    if isinstance(family, Family):
+        return family
+    check_choice("family", family, list(REGISTRY))
+    return REGISTRY[family]

@@ -1,0 +1,126 @@
+"""Continuous responses with multivariate t errors, of which the normal is the limit."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from bayes_jmcm.arrays import Floats
+from bayes_jmcm.covariance.base import Parametrization
+from bayes_jmcm.design.joint import JointDesign
+from bayes_jmcm.errors import DataError
+from bayes_jmcm.families.base import Family
+from bayes_jmcm.likelihood import choose_engine
+from bayes_jmcm.likelihood.engine import Engine
+from bayes_jmcm.likelihood.process import Process
+from bayes_jmcm.parameters.block import Block
+from bayes_jmcm.parameters.regression import Regression
+from bayes_jmcm.priors.joint import Plausible
+
+
+@dataclass(frozen=True)
+class StudentT(Family):
+    """The multivariate t distribution, by subject.
+
+    The variance and dependence parts then model the *scale* matrix. The covariance is
+    nu / (nu - 2) times that, and exists only for nu > 2.
+
+    Parameters
+    ----------
+    nu : float, optional
+        The degrees of freedom. They are estimated if left out.
+    """
+
+    nu: float | None = None
+
+    links: ClassVar[tuple[str, ...]] = ("identity", "log")
+
+    def __post_init__(self) -> None:
+        if self.nu is not None and not (
+            isinstance(self.nu, int | float | np.number) and self.nu > 0
+        ):
+            raise ValueError(f"nu must be a positive number, or None to estimate it: {self.nu!r}")
+
+    @property
+    def is_normal(self) -> bool:
+        return self.nu == math.inf
+
+    def __str__(self) -> str:
+        if self.is_normal:
+            return "normal"
+        return "multivariate t" + ("" if self.nu is None else f" (nu fixed at {self.nu:g})")
+
+    def blocks(
+        self, design: JointDesign, parametrization: Parametrization, link: str
+    ) -> list[Block]:
+        """They start at the least-squares mean, a constant variance and independence.
+
+        The default priors are all set by the response's own scale, so none has units.
+        """
+        count = len(design.response)
+        beta, sd = _least_squares(design)
+        of_scale = "" if self.is_normal else ", of the scale matrix"
+        reach = parametrization.dependence_scale
+        variance = Regression(
+            name="lambda",
+            heading=f"Variance: {parametrization.variance_label}{of_scale}",
+            terms=design.variance.terms,
+            part=design.variance,
+            plausible=Plausible(2 * math.log(sd), 2.5, 2.5),
+            guess=2 * math.log(sd) * design.variance.constant,
+            spread=math.sqrt(2 / count),
+            unit=1.0,
+        )
+        dependence = Regression(
+            name="gamma",
+            heading=f"Dependence: {parametrization.dependence_label}",
+            terms=design.dependence.terms,
+            part=design.dependence,
+            plausible=Plausible(parametrization.independence, reach, reach),
+            guess=parametrization.independence * design.dependence.constant,
+            spread=1 / math.sqrt(len(design.study.pairs)),
+            unit=reach,
+        )
+        return [_mean(design, link, beta, sd), variance, dependence]
+
+    def engine(
+        self, name: str, design: JointDesign, parametrization: Parametrization, link: str
+    ) -> Engine:
+        return choose_engine(name, design, parametrization, link == "log", self.is_normal)
+
+    def process(self, design: JointDesign, parametrization: Parametrization, link: str) -> Process:
+        return Process.fitted(design, parametrization, link == "log")
+
+
+def _least_squares(design: JointDesign) -> tuple[Floats, float]:
+    """The mean's coordinates, and the residuals' sd."""
+    y, basis = design.response, design.mean.basis
+    beta = basis.T @ y / len(y)
+    beta += basis.T @ (y - basis @ beta) / len(y)
+    sd = float(np.sqrt(np.mean((y - basis @ beta) ** 2)))
+    if sd <= 1e-13 * np.abs(y).max():
+        raise DataError("The mean part fits the response exactly, so no variance can be estimated.")
+    return beta, sd
+
+
+def _mean(design: JointDesign, link: str, beta: Floats, sd: float) -> Regression:
+    y = design.response
+    plausible, unit = Plausible(y.mean(), 2.5 * y.std(), 5 * y.std()), sd
+    if link == "log":
+        if y.mean() <= 0:
+            raise DataError(
+                f"The log link needs a positive mean; the response's is {y.mean():.3g}."
+            )
+        plausible, unit = Plausible(math.log(y.mean()), 2.5, 5.0), sd / y.mean()
+        beta = design.mean.basis.T @ np.log(np.maximum(y, 0.1 * y.mean())) / len(y)
+    return Regression(
+        name="beta",
+        heading="Log mean" if link == "log" else "Mean",
+        terms=design.mean.terms,
+        part=design.mean,
+        plausible=plausible,
+        guess=beta,
+        spread=unit / math.sqrt(len(y)),
+        unit=unit,
+    )

@@ -1,0 +1,31 @@
+"""The links of a mean part."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from bayes_jmcm.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Link:
+    """`is_probability` says that the mean lies between 0 and 1, so that an interval must too."""
+
+    apply: Callable[[Floats], Floats]
+    inverse: Callable[[Floats], Floats]
+    is_probability: bool = False
+
+
+LINKS = {
+    "identity": Link(np.asarray, np.asarray),
+    "log": Link(np.log, np.exp),
+    "logit": Link(special.logit, special.expit, is_probability=True),
+    "probit": Link(special.ndtri, special.ndtr, is_probability=True),
+    "cloglog": Link(
+        lambda mean: np.log(-np.log1p(-mean)),
+        lambda predictor: -np.expm1(-np.exp(np.minimum(predictor, 50.0))),
+        is_probability=True,
+    ),
+}

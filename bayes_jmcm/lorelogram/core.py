@@ -1,0 +1,176 @@
+"""A lorelogram's design, link and parameters, as its results see them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import TYPE_CHECKING, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from bayes_jmcm.arrays import Data, Floats
+from bayes_jmcm.core.base import Core
+from bayes_jmcm.design.formula import Formula
+from bayes_jmcm.design.levels import level_name
+from bayes_jmcm.design.part import Part
+from bayes_jmcm.design.study import Study
+from bayes_jmcm.errors import DataWarning, FormulaError, SmallSampleWarning, check_choice, warn
+from bayes_jmcm.inference.mode import find_mode
+from bayes_jmcm.lorelogram import cells
+from bayes_jmcm.lorelogram.design import LorelogramDesign
+from bayes_jmcm.lorelogram.dropout import dropout_problems
+from bayes_jmcm.lorelogram.pairwise import Pairwise
+from bayes_jmcm.parameters.block import Block
+from bayes_jmcm.parameters.layout import Layout
+from bayes_jmcm.parameters.regression import Regression
+from bayes_jmcm.priors.joint import JointPrior, Plausible
+from bayes_jmcm.priors.specs import PriorSpec
+from bayes_jmcm.results.small_samples import sandwich_problems
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+_SHIFT_SD = 10.0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Slopes(Regression):
+    """An ordinal response's mean part, whose intercept is reported as the cutpoints."""
+
+    def term_map(self, select: Mapping[str, Floats]) -> pd.DataFrame:
+        return super().term_map(select).iloc[1:]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Cutpoints(Block):
+    """Each later cut's shift of the predictor. As link(P(Y > c)) = x'beta - cutpoint, they rise."""
+
+    mean: Part
+
+    def term_map(self, select: Mapping[str, Floats]) -> pd.DataFrame:
+        intercept = (self.mean.to_terms @ select["beta"])[0]
+        shifts = np.vstack([0 * intercept, select[self.name]])
+        return pd.DataFrame(-intercept - shifts, self.terms)
+
+
+@dataclass(frozen=True, eq=False)
+class LorelogramCore(Core):
+    design: LorelogramDesign
+    link: str
+    layout: Layout
+
+    usual_scale: ClassVar[str] = "link"
+
+    @classmethod
+    def build(cls, formula: str | Formula, data: Data, link: str, max_lag: float | None) -> Self:
+        check_choice("link", link, cells.LINKS)
+        design = LorelogramDesign.build(formula, data, max_lag)
+        return cls(design, link, Layout(_blocks(design, link)))
+
+    @property
+    def study(self) -> Study:
+        return self.design.study
+
+    @property
+    def parts(self) -> dict[str, Part]:
+        return self.design.parts
+
+    @property
+    def description(self) -> str:
+        levels = self.design.levels
+        kind = f"ordinal, {' < '.join(map(level_name, levels))}"
+        if len(levels) == 2:
+            kind = f"binary, the event is {levels[1]}"
+        return f"{kind}; {self.link} link{self.study.pairs.band_description}"
+
+    def shifts(self, points: Floats) -> tuple[pd.Index | None, Floats]:
+        if self.design.cuts == 1:
+            return super().shifts(points)
+        labels = pd.Index(self.layout.term_maps["cutpoints"].index, name="cutpoint")
+        return labels, np.pad(self.layout.of("cutpoints", points), ((0, 0), (1, 0)))
+
+    @cached_property
+    def too_few(self) -> list[str]:
+        # A smooth's coefficients are each local, and its penalty ties them together.
+        parts = {name: part for name, part in self.parts.items() if not part.roughness()}
+        return sandwich_problems(self.study, parts, "Merge or drop those levels or terms.")
+
+    @cached_property
+    def dropout(self) -> list[str]:
+        return dropout_problems(self.design)
+
+    def announce(self) -> None:
+        """Warn of what makes any fit to these data doubtful."""
+        for problem in self.too_few:
+            warn(problem, SmallSampleWarning)
+        for problem in self.dropout:
+            warn(problem, DataWarning)
+
+    def check_parametric(self) -> None:
+        if self.design.association.roughness():
+            raise FormulaError(
+                "s() terms are fitted by fit_smooth. Use ns() for a regression spline."
+            )
+
+    def in_pymc(
+        self, priors: Mapping[str, PriorSpec]
+    ) -> tuple["pm.Model", dict[str, Floats], JointPrior]:
+        """A new PyMC model, the value of its value variables at the mode, and its prior."""
+        from bayes_jmcm.lorelogram.pymc_model import build
+
+        self.check_parametric()
+        blocks = self.layout.blocks
+        spread = np.repeat([block.spread for block in blocks], [block.size for block in blocks])
+        pairwise = Pairwise.adjusted(self.design, self.link, self.layout.prior({}), spread)
+        prior = self.layout.prior(priors)
+        mode = find_mode(
+            lambda x: pairwise.value_and_gradient(self.link, x),
+            prior,
+            pairwise.centre,
+            spread,
+            jacobian=True,
+        )
+        return *build(pairwise, self.link, self.layout, mode), prior
+
+
+def event(design: LorelogramDesign) -> str:
+    """The probability that the mean part models."""
+    response, levels = design.study.formula.response.text, design.levels
+    return f"P({response} = {levels[1]})" if len(levels) == 2 else f"P({response} > c)"
+
+
+def _blocks(design: LorelogramDesign, link: str) -> tuple[Block, ...]:
+    spread, is_ordinal = 4 / (design.cuts * np.sqrt(len(design.study.pairs))), design.cuts > 1
+    mean = (_Slopes if is_ordinal else Regression)(
+        name="beta",
+        heading=f"Mean: {link} of {event(design)}",
+        terms=design.mean.terms[1:] if is_ordinal else design.mean.terms,
+        part=design.mean,
+        plausible=Plausible(0.0, 5.0, 5.0),
+        guess=np.zeros(design.mean.size),
+        spread=spread,
+        unit=1.0,
+    )
+    association = Regression(
+        name="alpha",
+        heading="Association: log odds ratio",
+        terms=design.association.terms,
+        part=design.association,
+        plausible=Plausible(0.0, 5.0, 2.5),
+        guess=np.zeros(design.association.size),
+        spread=spread,
+        unit=1.0,
+    )
+    if not is_ordinal:
+        return mean, association
+    cutpoints = _Cutpoints(
+        name="cutpoints",
+        heading="Cutpoints, subtracted from the mean predictor",
+        terms=[f"{low}|{high}" for low, high in pairwise(design.levels)],
+        mean=design.mean,
+        guess=np.zeros(design.cuts - 1),
+        spread=spread,
+        unit=_SHIFT_SD,
+    )
+    return mean, association, cutpoints

@@ -1,0 +1,1 @@
+"""The parameter vector, as named blocks."""
