@@ -1,1 +1,1 @@
-"""Speed benchmarks and simulation studies."""
+"""Speed benchmarks, and generated comparisons with R."""

@@ -6,11 +6,11 @@ import pytest
 from scipy import special, stats
 
 import bayes_jmcm as bj
-from benchmarks.studies import calibration, coverage, dense, shrinkage
-from benchmarks.studies.__main__ import main
-from benchmarks.studies.papers import maadooliat, zhang_leng_tang, zhang_liu_li
-from benchmarks.studies.running import Settings, mean_and_error
-from benchmarks.studies.uniformity import UniformityTest, holm
+from studies import calibration, coverage, dense, shrinkage
+from studies.__main__ import main
+from studies.papers import maadooliat, zhang_leng_tang, zhang_liu_li
+from studies.running import Settings, mean_and_error
+from studies.uniformity import UniformityTest, holm
 
 pytestmark = pytest.mark.examples
 

@@ -8,9 +8,9 @@ import pandas as pd
 
 import bayes_jmcm as bj
 from bayes_jmcm.arrays import Floats
-from benchmarks.studies import dense
-from benchmarks.studies.papers.comparison import Comparison, joined
-from benchmarks.studies.running import Settings, converged_fit, mean_and_error
+from studies import dense
+from studies.papers.comparison import Comparison, joined
+from studies.running import Settings, converged_fit, mean_and_error
 
 TIMES = np.arange(1.0, 12.0)
 FORMULA = "y | id | time ~ 0 + C(time) | 1"

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.studies.running import mean_and_error
+from studies.running import mean_and_error
 
 _PUBLISHED = Path(__file__).parent / "published"
 

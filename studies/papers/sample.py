@@ -8,8 +8,8 @@ import pandas as pd
 
 import bayes_jmcm as bj
 from bayes_jmcm.arrays import Floats
-from benchmarks.studies import dense
-from benchmarks.studies.running import converged_fit
+from studies import dense
+from studies.running import converged_fit
 
 BETA = np.array([1.0, -0.5, 0.5])
 FORMULA = "y | id | time ~ x1 + x2"

@@ -16,10 +16,10 @@ from scipy import stats
 
 import bayes_jmcm as bj
 from bayes_jmcm.arrays import Floats
-from benchmarks.studies import dense
-from benchmarks.studies.rank_plot import rank_plot
-from benchmarks.studies.running import Report, Settings, tolerating_warnings
-from benchmarks.studies.uniformity import UniformityTest, holm
+from studies import dense
+from studies.rank_plot import rank_plot
+from studies.running import Report, Settings, tolerating_warnings
+from studies.uniformity import UniformityTest, holm
 
 TIMES = np.array([0.0, 0.2, 0.6, 1.0])
 # Few subjects, so that the posterior is far from normal and the prior matters. Some drop out.

@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from benchmarks.studies.papers import maadooliat, zhang_leng_tang, zhang_liu_li
-from benchmarks.studies.running import Report, Settings
+from studies.papers import maadooliat, zhang_leng_tang, zhang_liu_li
+from studies.running import Report, Settings
 
 STUDIES = {
     "Zhang, Leng and Tang, Study 1": zhang_leng_tang.study_1,

@@ -10,8 +10,8 @@ from scipy.special import ndtr, owens_t
 
 import bayes_jmcm as bj
 from bayes_jmcm.arrays import Floats
-from benchmarks.studies import dense
-from benchmarks.studies.running import Report, Settings, tolerating_warnings
+from studies import dense
+from studies.running import Report, Settings, tolerating_warnings
 
 SUBJECTS = 200
 TIMES = np.arange(12.0)

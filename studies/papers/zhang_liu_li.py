@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 
 import bayes_jmcm as bj
-from benchmarks.studies import dense
-from benchmarks.studies.papers.comparison import Comparison, accuracy, joined
-from benchmarks.studies.papers.sample import BETA, FORMULA, Sample, estimation_errors, neither_model
-from benchmarks.studies.running import Settings, mean_and_error
+from studies import dense
+from studies.papers.comparison import Comparison, accuracy, joined
+from studies.papers.sample import BETA, FORMULA, Sample, estimation_errors, neither_model
+from studies.running import Settings, mean_and_error
 
 # The text says 1 to 6. That would put a partial autocorrelation at tanh(8), and the sds printed
 # for the slopes are those of a time that ends at 1.

@@ -7,9 +7,9 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from benchmarks.studies import calibration, coverage, papers, shrinkage
-from benchmarks.studies.markdown import markdown
-from benchmarks.studies.running import Report, Settings
+from studies import calibration, coverage, papers, shrinkage
+from studies.markdown import markdown
+from studies.running import Report, Settings
 
 STUDIES = {
     "calibration": calibration.run,
@@ -20,7 +20,7 @@ STUDIES = {
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.studies", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m studies", description=__doc__)
     parser.add_argument(
         "names", nargs="*", metavar="NAME", help=f"any of {', '.join(STUDIES)} (default: all)"
     )

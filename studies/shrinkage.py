@@ -7,8 +7,8 @@ import pandas as pd
 
 import bayes_jmcm as bj
 from bayes_jmcm.arrays import Floats
-from benchmarks.studies import dense
-from benchmarks.studies.running import (
+from studies import dense
+from studies.running import (
     Report,
     Settings,
     converged_fit,

@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from benchmarks.studies.uniformity import UniformityTest
+from studies.uniformity import UniformityTest
 
 
 def rank_plot(ranks: dict[str, pd.DataFrame], levels: int) -> Figure:

@@ -7,10 +7,10 @@ from numpy.polynomial.polynomial import polyval
 
 import bayes_jmcm as bj
 from bayes_jmcm.arrays import Floats
-from benchmarks.studies import dense
-from benchmarks.studies.papers.comparison import Comparison, accuracy, joined
-from benchmarks.studies.papers.sample import BETA, FORMULA, Sample, estimation_errors, neither_model
-from benchmarks.studies.running import Settings, mean_and_error
+from studies import dense
+from studies.papers.comparison import Comparison, accuracy, joined
+from studies.papers.sample import BETA, FORMULA, Sample, estimation_errors, neither_model
+from studies.running import Settings, mean_and_error
 
 GAMMA, LAMBDA = np.array([0.3, -0.2, 0.3]), np.array([-0.5, 0.5, -0.3])
 THEIR_REPLICATES = 1000

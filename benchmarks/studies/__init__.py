@@ -1,1 +1,0 @@
-"""Simulation studies of the estimators. Run them with ``python -m benchmarks.studies``."""

@@ -1,0 +1,1 @@
+"""Simulation studies of the estimators. Run them with ``python -m studies``."""
