@@ -53,10 +53,10 @@ def gradient(_: str) -> Iterator[Row]:
     for caller, ours in (("`sample`", bare), ("PyMC's own NUTS", wrapped)):
         measure = f"One gradient of `pymc_model`, as {caller} calls it"
         ratio = f"{ours / trigonometry:.2f} of the time"
-        yield Row(measure, duration(ours), other, ratio, "at most 1")
+        yield Row(measure, duration(ours), other, ratio)
     ours, graph = best_times(through_pymc, pymc_gradient(cd4_model(engine="graph")), number=100)
     ratio = f"{graph / ours:.0f} times as fast"
-    yield Row("The same", duration(ours), f"graph engine: {duration(graph)}", ratio, "7")
+    yield Row("The same", duration(ours), f"graph engine: {duration(graph)}", ratio)
 
 
 def sampling(peer_python: str) -> Iterator[Row]:
@@ -105,7 +105,6 @@ def sampling(peer_python: str) -> Iterator[Row]:
         f"{ours:,.0f}, at {steps:.0f} gradients a draw",
         other,
         f"{ours / theirs:.0f} times",
-        "50",
     )
 
 
@@ -129,7 +128,6 @@ def point_fits(peer_python: str) -> Iterator[Row]:
             duration(ours),
             f"PyPI jmcm: {duration(peer['seconds'])}",
             f"{peer['seconds'] / ours:.0f} times as fast",
-            "50",
         )
     slowest = max(times, key=times.__getitem__)
     ratio = f"{times[slowest] / ours:.1f} times the time"
@@ -138,7 +136,6 @@ def point_fits(peer_python: str) -> Iterator[Row]:
         duration(times[slowest]),
         f"our MCD: {duration(ours)}",
         ratio,
-        "at most 3",
     )
 
     milk, orthodont = bj.datasets.load("milk"), bj.datasets.load("orthodont")
@@ -185,7 +182,6 @@ def search(_: str) -> Iterator[Row]:
             duration(seconds),
             other,
             f"{seconds / one:.0f} times the time",
-            "at most 300",
         )
 
 
@@ -232,15 +228,13 @@ def start_up(_: str) -> Iterator[Row]:
         ]
     warm, point, help_text, imports = np.min(rounds, axis=0)
     other = f"importing pymc, arviz and pandas: {duration(imports)}"
-    for measure, seconds, target in (
-        ("`bayes-jmcm fit` by NUTS, on new data and a new formula", warm, "at most 3"),
-        ("The same, the first time on a machine", cold, ""),
-        ("`bayes-jmcm fit --method mle`", point, ""),
-        ("`bayes-jmcm --help`", help_text, ""),
+    for measure, seconds in (
+        ("`bayes-jmcm fit` by NUTS, on new data and a new formula", warm),
+        ("The same, the first time on a machine", cold),
+        ("`bayes-jmcm fit --method mle`", point),
+        ("`bayes-jmcm --help`", help_text),
     ):
-        yield Row(
-            measure, duration(seconds), other, f"{seconds / imports:.2g} times the time", target
-        )
+        yield Row(measure, duration(seconds), other, f"{seconds / imports:.2g} times the time")
 
 
 def shared_patterns(_: str) -> Iterator[Row]:
@@ -255,7 +249,6 @@ def shared_patterns(_: str) -> Iterator[Row]:
         duration(balanced),
         other,
         f"{irregular / balanced:,.0f} times as fast",
-        "10",
     )
 
 
@@ -277,7 +270,6 @@ def scale(_: str) -> Iterator[Row]:
         ours,
         other,
         f"{ratio:.1f} times the time",
-        "at most 12, in 2 GB",
     )
     models = (
         bj.JointModel(large.FORMULA, large.simulated(500, visits), degrees=large.DEGREES)
@@ -289,7 +281,6 @@ def scale(_: str) -> Iterator[Row]:
         duration(long),
         f"40 visits: {duration(short)}",
         f"{long / short:.1f} times the time",
-        "about 4",
     )
     yield Row(
         "`fit_mle`, 500,000 subjects, 10 irregular visits",
@@ -329,11 +320,10 @@ def lorelogram(peer_python: str) -> Iterator[Row]:
                     duration(ours),
                     f"{name}: {duration(peer['seconds'])}",
                     f"{peer['seconds'] / ours:.1f} times as fast",
-                    "1",
                 )
     fox = Path(os.environ.get("BAYES_JMCM_DATA", ".")) / "grayfox_hour_wide.csv"
     cost = _cost(_large("gray_fox", str(fox))) if fox.exists() else "data absent"
-    yield Row("`Lorelogram.fit`, gray fox, `max_lag=48`", cost, "", "", "2 GB")
+    yield Row("`Lorelogram.fit`, gray fox, `max_lag=48`", cost, "", "")
 
 
 SECTIONS = {
@@ -351,7 +341,7 @@ def main() -> None:
         help="an interpreter with requirements.txt installed",
     )
     arguments = parser.parse_args()
-    print("| Measure | bayes_jmcm | Against | Ratio | Target |\n|---|---|---|---|---|")
+    print("| Measure | bayes_jmcm | Against | Ratio |\n|---|---|---|---|")
     for name in arguments.only:
         for row in SECTIONS[name](arguments.peer_python):
             print(row, flush=True)

@@ -20,10 +20,9 @@ class Row:
     ours: str
     other: str
     ratio: str
-    target: str = ""
 
     def __str__(self) -> str:
-        return f"| {self.measure} | {self.ours} | {self.other} | {self.ratio} | {self.target} |"
+        return f"| {self.measure} | {self.ours} | {self.other} | {self.ratio} |"
 
 
 def absent(measure: str, ours: str, peer: str) -> Row:
