@@ -3,7 +3,7 @@
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test examples lint
+.PHONY: demo test examples lint docs
 
 demo: .venv/runtime.stamp
 	$(BIN)/bayes-jmcm demo --report demo-report.html
@@ -18,6 +18,12 @@ lint: .venv/dev.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# From nothing, since Sphinx repeats no warning about a page that has not changed.
+docs: .venv/dev.stamp
+	rm -rf build/docs
+	$(BIN)/sphinx-build -M html . build/docs --conf-dir docs --fail-on-warning --quiet
+	@echo "The manual is at build/docs/html/index.html"
 
 .venv/runtime.stamp: pyproject.toml constraints.txt | $(BIN)/pip
 	@echo "Installing bayes_jmcm and its dependencies into .venv. This takes a few minutes."

@@ -13,10 +13,10 @@ import pytest
 
 import bayes_jmcm as bj
 from bayes_jmcm.cli import main
-from docs import build_api
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+GUIDES = [ROOT / folder / "README.md" for folder in ("models", "notebooks", "studies")]
 
 
 def blocks(page, language):
@@ -62,15 +62,11 @@ def test_the_docstrings_examples():
     assert not sum(map(failures, found))
 
 
-def test_the_api_reference_is_current():
-    assert build_api.PAGE.read_text(encoding="utf-8") == build_api.render()
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
+@pytest.mark.parametrize("page", PAGES + GUIDES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links_lead_somewhere_on_a_code_host(page):
     for path, anchor in re.findall(r"\]\(([^)#:]+)#?([^):]*)\)", page.read_text(encoding="utf-8")):
         target = page.parent / path
         assert target.exists(), path
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]

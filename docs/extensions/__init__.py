@@ -1,0 +1,1 @@
+"""Sphinx extensions, which let plain Markdown pages make a site that needs no network."""
