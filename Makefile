@@ -18,6 +18,7 @@ lint: .venv/dev.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache --no-logo
 
 # From nothing, since Sphinx repeats no warning about a page that has not changed.
 docs: .venv/dev.stamp

@@ -1,12 +1,11 @@
 """The empirical variogram and correlogram of a continuous response (Heagerty and Zeger, 2.1)."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_jmcm.arrays import Floats
+from bayes_jmcm.arrays import Data, Floats, Ints
 from bayes_jmcm.design.joint import JointDesign
 from bayes_jmcm.design.levels import bin_values
 from bayes_jmcm.design.study import Study
@@ -14,7 +13,7 @@ from bayes_jmcm.design.study import Study
 
 def variogram(
     formula: str,
-    data: Any,
+    data: Data,
     *,
     bins: int | Sequence[float] | None = None,
     max_lag: float | None = None,
@@ -48,7 +47,7 @@ def variogram(
 
 def half_squared_differences(
     study: Study, residuals: Iterable[Floats], bins: int | Sequence[float] | None
-) -> tuple[Floats, Floats, Any]:
+) -> tuple[Floats, Floats, Ints]:
     """The bins' lags, each row of residuals' variogram, and the bins' numbers of pairs."""
     seen, response = study.observed_pairs, np.cumsum(study.observed) - 1
     group, lags = bin_values(study.pairs.rounded_lag[seen], bins)

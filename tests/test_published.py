@@ -129,6 +129,18 @@ def test_sas_proc_mixed_on_fev(reference_file, covariance, variance, dependence,
     assert -2 * model.fit_mle().loglik == pytest.approx(expected, abs=1e-3)
 
 
+def test_type_three_statistics_on_fev(reference_file):
+    """From dense algebra at the REML estimate. mmrm and SAS give them to their tolerances."""
+    formula = "FEV1 | USUBJID | VISITN ~ RACE + SEX + ARMCD * AVISIT | AVISIT | pair"
+    with pytest.warns(bj.DataWarning, match="3 subjects"):
+        model = bj.JointModel(
+            formula, pd.read_csv(reference_file("fev.csv")), missing="marginalize"
+        )
+    expected = {"RACE": 36.91343, "SEX": 0.3756553, "ARMCD": 31.66634, "AVISIT": 142.1042}
+    expected["ARMCD:AVISIT"] = 0.2580532
+    assert model.fit_mle(reml=True).anova()["F"].to_dict() == pytest.approx(expected, rel=1e-4)
+
+
 def test_sas_proc_mixed_on_orthodont(orthodont):
     fit = bj.JointModel("distance | Subject | age ~ Sex * age | C(age) | pair", orthodont).fit_mle()
     assert -2 * fit.loglik == pytest.approx(419.4770, abs=1e-3)

@@ -14,7 +14,9 @@ from bayes_jmcm.design import joint
 from bayes_jmcm.design.formula import parse_formula
 from bayes_jmcm.design.schedule import IRREGULAR
 from bayes_jmcm.files import check_writable
+from bayes_jmcm.lorelogram.results import LorelogramResult
 from bayes_jmcm.priors.joint import OtherwiseFlat
+from bayes_jmcm.results.base import Result
 from bayes_jmcm.results.joint import JointResult
 
 __all__ = ["demo", "fit", "lorelogram", "predict", "reshape", "select"]
@@ -75,7 +77,7 @@ def lorelogram(arguments: Namespace) -> None:
         raise ValueError(f"--shrinkage {shrinkage} does not go with --method {method}.")
     data = tables.read_for(parse_formula(arguments.formula, PART_NAMES), arguments.data, arguments)
     model = bj.Lorelogram(arguments.formula, data, link=arguments.link, max_lag=arguments.max_lag)
-    result: Any
+    result: LorelogramResult
     if method == "empirical":
         if arguments.save or arguments.report:
             raise ValueError(
@@ -183,7 +185,7 @@ def _check_outputs(arguments: Namespace) -> None:
 
 
 def _deliver(
-    result: Any,
+    result: Result,
     arguments: Namespace,
     extras: dict[str, Any] | None = None,
     afterword: str | None = None,

@@ -4,6 +4,7 @@ import json
 import math
 import sys
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -56,7 +57,11 @@ def read_for(formula: Formula, source: str, arguments: Namespace) -> pd.DataFram
 
 
 def reshaped(
-    frame: pd.DataFrame, arguments: Namespace, id: Any, time: str, value: str | None
+    frame: pd.DataFrame,
+    arguments: Namespace,
+    id: str | Sequence[str] | None,
+    time: str,
+    value: str | None,
 ) -> pd.DataFrame:
     columns = arguments.wide or None
     stem_or_names = columns[0] if columns and len(columns) == 1 else columns

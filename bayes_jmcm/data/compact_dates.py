@@ -26,7 +26,10 @@ def compact_dates_caution(name: str, column: pd.Series, is_time: bool) -> str | 
     spread = distinct[np.linspace(0, len(distinct) - 1, min(len(distinct), _SAMPLE)).astype(int)]
     width = 2 * -(-len(str(int(values.max()))) // 2)
     text = pd.Series(spread.astype(np.int64)).astype("str").str.zfill(width)
-    for form in _LIKELY.get(width, []) + _DOUBTFUL.get(width, []) * is_time:
+    forms = list(_LIKELY.get(width, []))
+    if is_time:
+        forms += _DOUBTFUL.get(width, [])
+    for form in forms:
         found = pd.to_datetime(text, format=form, errors="coerce")
         # One code such as 99999999 must not hide the rest.
         is_date = found.dt.year.between(*_YEARS) & (found.dt.strftime(form) == text)

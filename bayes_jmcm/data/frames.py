@@ -6,12 +6,13 @@ from typing import Any
 import pandas as pd
 
 from bayes_jmcm import limits
+from bayes_jmcm.arrays import Data
 from bayes_jmcm.errors import DataError, FormulaError, listing, suggestion
 
 LARGEST_EXACT_INTEGER = 2**53
 
 
-def as_frame(data: Any) -> pd.DataFrame:
+def as_frame(data: Data) -> pd.DataFrame:
     """A pandas frame from a pandas, Polars or Arrow table, or from a dict of columns."""
     frame = data
     if isinstance(data, dict):

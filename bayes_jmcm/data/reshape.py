@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_jmcm import limits
+from bayes_jmcm.arrays import Data
 from bayes_jmcm.data.frames import as_frame, find_column, has_column
 from bayes_jmcm.errors import DataError, DataWarning, FormulaError, listing, suggestion, warn
 
@@ -19,7 +20,7 @@ _NUMBERED = re.compile(r"(?P<stem>.*?)(?P<time>(?:(?<![^\W_])-)?[0-9]+(?:\.[0-9]
 
 
 def to_long(
-    data: Any,
+    data: Data,
     columns: str | Sequence[str] | None = None,
     *,
     id: str | Sequence[str] | None = None,

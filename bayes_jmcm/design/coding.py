@@ -59,10 +59,12 @@ class Coder:
         values = self.values(scope)
         self._refuse_huge(values, len(scope))
         # formulaic sees only finished values under placeholder names, so it evaluates nothing.
-        terms = [Term([Factor("1", eval_method="literal")])] * self.terms.intercept + [
+        terms = [
             Term([Factor(f"f{i}", eval_method="lookup") for i in product])
             for product in self.terms.products
         ]
+        if self.terms.intercept:
+            terms.insert(0, Term([Factor("1", eval_method="literal")]))
         matrix = model_matrix(
             Formula(terms),
             pd.DataFrame(

@@ -70,7 +70,9 @@ def tokenize(text: str) -> list[Token]:
 
 def spelling(tokens: list[Token]) -> str:
     """The text of some tokens, spaced as it was typed."""
-    return "".join(" " * token.space_before + token.text for token in tokens).strip()
+    return "".join(
+        f" {token.text}" if token.space_before else token.text for token in tokens
+    ).strip()
 
 
 @dataclass(frozen=True)
@@ -150,7 +152,7 @@ def _python_source(placeholder: str, token: Token) -> str:
         return placeholder
     if token.kind == "number":
         # As floats, 9^9^9 overflows at once where integers would fill the memory.
-        return token.text + ".0" * token.text.isdigit()
+        return f"{token.text}.0" if token.text.isdigit() else token.text
     return _PYTHON_SPELLING.get(token.text, token.text)
 
 

@@ -6,13 +6,12 @@ goes with it, so the grid holds no row that contradicts the design, such as visi
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_jmcm import limits
-from bayes_jmcm.arrays import Bools, Floats, Ints
+from bayes_jmcm.arrays import At, Bools, Floats, Ints
 from bayes_jmcm.design import grid_weights
 from bayes_jmcm.design.columns import Column, Table, as_keys, as_numbers, pick
 from bayes_jmcm.design.levels import classes, level_name, matching_error
@@ -54,7 +53,7 @@ class ReferenceGrid:
 
     @classmethod
     def build(
-        cls, study: Study, part: Part, by: Sequence[str], at: Mapping[str, Any], weights: str
+        cls, study: Study, part: Part, by: Sequence[str], at: At, weights: str
     ) -> "ReferenceGrid":
         check_choice("weights", weights, WEIGHTS)
         predictors, chosen = Predictors.of(study, part), study.read_at(at)

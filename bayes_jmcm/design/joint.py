@@ -1,15 +1,15 @@
 """The response and the three linear predictors of a joint mean-covariance model."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_jmcm.arrays import Floats
+from bayes_jmcm.arrays import Data, Floats
 from bayes_jmcm.design.evaluation import Evaluator
 from bayes_jmcm.design.formula import Formula, parse_formula
 from bayes_jmcm.design.part import Part, check_degrees, spans
+from bayes_jmcm.design.schedule import Times
 from bayes_jmcm.design.study import Study
 from bayes_jmcm.design.visits import Rows
 from bayes_jmcm.errors import DataError
@@ -32,11 +32,11 @@ class JointDesign:
     def build(
         cls,
         formula: str | Formula,
-        data: Any,
+        data: Data,
         degrees: object,
         max_lag: float | None,
         marginalize: bool,
-        schedule: Any = None,
+        schedule: Times | None = None,
     ) -> "JointDesign":
         parsed = parse_formula(formula, PART_NAMES)
         p, d, q = orders = check_degrees(degrees, 3)
@@ -49,17 +49,18 @@ class JointDesign:
                 "estimated."
             )
 
-        def part(name: str, *arguments: Any) -> Part:
-            return Part.build(name, parsed.parts[name], *arguments)
-
-        time = parsed.time.text
+        time, terms = parsed.time.text, parsed.parts
         return cls(
             study,
             orders,
             response,
-            part("mean", study.observed_rows, time, visits.time[observed], p),
-            part("variance", Rows(visits.table), time, visits.time, d, observed),
-            part("dependence", pairs, "lag", pairs.lag, q, study.observed_pairs),
+            Part.build("mean", terms["mean"], study.observed_rows, time, visits.time[observed], p),
+            Part.build(
+                "variance", terms["variance"], Rows(visits.table), time, visits.time, d, observed
+            ),
+            Part.build(
+                "dependence", terms["dependence"], pairs, "lag", pairs.lag, q, study.observed_pairs
+            ),
         )
 
     @property

@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_jmcm.arrays import Bools, Floats, Ints
+from bayes_jmcm.arrays import Bools, Data, Floats, Ints
 from bayes_jmcm.data.frames import as_frame, find_column, has_column
 from bayes_jmcm.data.remarks import Remarks
 from bayes_jmcm.design.columns import Table, as_keys, name_rows, point_out_change_of_kind
@@ -46,7 +45,7 @@ class NewRows:
     subjects_are_known: bool
 
     @classmethod
-    def read(cls, study: Study, new: Any, history: Any) -> "NewRows":
+    def read(cls, study: Study, new: Data, history: Data) -> "NewRows":
         formula, new = study.formula, as_frame(new)
         table = _read(study, new, formula.covariates, "rows to predict")
         _refuse_gaps(table, np.ones(len(new), dtype=bool))

@@ -40,8 +40,10 @@ class Powers:
 
     @property
     def names(self) -> list[str]:
-        powers = [self.variable + f"^{k}" * (k > 1) for k in range(1, self.degree + 1)]
-        return ["Intercept"] * self.intercept + powers
+        powers = [
+            self.variable if k == 1 else f"{self.variable}^{k}" for k in range(1, self.degree + 1)
+        ]
+        return ["Intercept", *powers] if self.intercept else powers
 
     def columns(self, x: Floats) -> np.ndarray:
         """With no intercept, x times each polynomial spans the powers and no constant."""

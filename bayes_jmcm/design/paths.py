@@ -9,7 +9,7 @@ path would have had there anyway.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ from bayes_jmcm.design.grid_weights import group_numbers
 from bayes_jmcm.design.levels import level_name, match_numbers
 from bayes_jmcm.design.missed import unknown_covariate
 from bayes_jmcm.design.new_rows import NewRows
-from bayes_jmcm.design.schedule import Schedule
+from bayes_jmcm.design.schedule import Schedule, Times
 from bayes_jmcm.design.study import Study
 from bayes_jmcm.design.visits import Visits
 from bayes_jmcm.errors import DataError, DataWarning, listing, warn
@@ -67,7 +67,7 @@ class Planner:
     study: Study
     parametrization: Parametrization
     rows: NewRows
-    planned_times: Any = None
+    planned_times: Times | None = None
 
     def forecasts(self) -> Iterator[Paths]:
         """Paths for each row to predict, given its subject's history."""

@@ -1,6 +1,6 @@
 """The rows of a table that a formula can use, and an account of those that it can't."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_jmcm.arrays import Bools, Floats, Ints
+from bayes_jmcm.arrays import At, Bools, Data, Floats, Ints
 from bayes_jmcm.data.compact_dates import compact_dates_caution
 from bayes_jmcm.data.frames import as_frame, find_column
 from bayes_jmcm.data.remarks import Remarks
@@ -20,7 +20,7 @@ from bayes_jmcm.design.formula import PAIR_NAMES, Formula
 from bayes_jmcm.design.levels import spelled_numbers
 from bayes_jmcm.design.missed import with_missed_visits
 from bayes_jmcm.design.pairs import Pairs
-from bayes_jmcm.design.schedule import IRREGULAR, Schedule, given_times, shared_times
+from bayes_jmcm.design.schedule import IRREGULAR, Schedule, Times, given_times, shared_times
 from bayes_jmcm.design.ties import Ties
 from bayes_jmcm.design.twins import review_labels
 from bayes_jmcm.design.visits import Rows, Visits, identify_subjects
@@ -63,10 +63,10 @@ class Study:
     def prepare(
         cls,
         formula: Formula,
-        data: Any,
+        data: Data,
         max_lag: float | None,
         keep_missed_visits: bool = False,
-        schedule: Any = None,
+        schedule: Times | None = None,
     ) -> "Study":
         if max_lag is not None and not (
             isinstance(max_lag, int | float | np.number) and max_lag > 0
@@ -127,7 +127,7 @@ class Study:
 
     def __str__(self) -> str:
         counts = self.response_counts
-        each = f"{counts.min()}" + f" to {counts.max()}" * bool(np.ptp(counts))
+        each = f"{counts.min()} to {counts.max()}" if np.ptp(counts) else f"{counts.min()}"
         return f"{counted(len(counts), 'subject')}, {counts.sum():,} responses ({each} each)"
 
     @property
@@ -170,12 +170,15 @@ class Study:
     def ties(self) -> Ties:
         return Ties(self.visits, self.time)
 
-    def read_at(self, at: Mapping[str, Any]) -> dict[str, Column]:
+    def read_at(self, at: At) -> dict[str, Column]:
         """The values of an ``at`` argument, in the fit's coding."""
         coded = {}
         for name, value in at.items():
             check_choice("each key of at", name, self.formula.covariates)
-            values = pd.Series(list(value) if pd.api.types.is_list_like(value) else [value])
+            if isinstance(value, Iterable) and pd.api.types.is_list_like(value):
+                values = pd.Series(list(value))
+            else:
+                values = pd.Series([value])
             coded[name] = self.visits.table.read(values.to_frame(name), [name]).columns[name]
             if values.empty or pd.isna(coded[name]).any():
                 raise DataError(f"at has no value for {name!r}.")
@@ -238,7 +241,7 @@ def _point_out_compact_dates(table: Table, formula: Formula, remarks: Remarks) -
 
 
 def _planned_times(
-    schedule: Any, visits: Visits, formula: Formula, time: Evaluator, integrates_out: bool
+    schedule: Times | None, visits: Visits, formula: Formula, time: Evaluator, integrates_out: bool
 ) -> Floats | None:
     if isinstance(schedule, str) and schedule == IRREGULAR:
         return None

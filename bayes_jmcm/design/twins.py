@@ -101,7 +101,7 @@ def _point_out_near_twins(name: str, rows: pd.Series, remarks: Remarks) -> None:
         return
     groups = labels[has_twin].groupby(keys[has_twin], sort=False)
     shown = [_told_apart(list(twins), rows) for _, twins in islice(groups, 4)]
-    more = f"; and {groups.ngroups - 4:,} more" * (groups.ngroups > 4)
+    more = f"; and {groups.ngroups - 4:,} more" if groups.ngroups > 4 else ""
     sentence = (
         f"{name!r} has labels that differ only in case, spacing or the like, and each counts as "
         f"its own: {'; '.join(shown)}{more}. If they are the same, spell them alike."

@@ -1,13 +1,12 @@
 """A typical subject's made-up visits, at which curves are drawn."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_jmcm.arrays import Floats, Ints, offsets
+from bayes_jmcm.arrays import At, Floats, Ints, offsets
 from bayes_jmcm.design.columns import Column, Table, as_numbers
 from bayes_jmcm.design.edition import Edition
 from bayes_jmcm.design.levels import classes
@@ -19,7 +18,7 @@ from bayes_jmcm.design.visits import Visits, times_of
 _GRID_POINTS = 101
 
 
-def time_grids(study: Study, part: Part, at: Mapping[str, Any]) -> Iterator[Visits]:
+def time_grids(study: Study, part: Part, at: At) -> Iterator[Visits]:
     """A typical subject's visits: on a fine grid, and then at the times that have responses.
 
     A term such as ``C(time)`` has no value between its levels, so a caller takes the first that
@@ -36,7 +35,7 @@ def time_grids(study: Study, part: Part, at: Mapping[str, Any]) -> Iterator[Visi
     yield _ageing(study, part, _like_rows(study, table, rows, at), at)
 
 
-def courses(study: Study, at: Mapping[str, Any]) -> Iterator[Visits]:
+def courses(study: Study, at: At) -> Iterator[Visits]:
     """A typical subject's first visits: those of the schedule, then of the most visited subject."""
     visits = study.visits
     own = np.arange(len(visits))[visits.rows_of(study.reference_subject)]
@@ -48,7 +47,7 @@ def courses(study: Study, at: Mapping[str, Any]) -> Iterator[Visits]:
     yield _like_rows(study, visits.table, own[:_GRID_POINTS], at, visits.time[own[:_GRID_POINTS]])
 
 
-def lag_grids(study: Study, at: Mapping[str, Any]) -> Iterator[Pairs]:
+def lag_grids(study: Study, at: At) -> Iterator[Pairs]:
     """Pairs that start at the first time: at a fine grid over the lags seen, then at those lags.
 
     As with `time_grids`, a caller takes the first that its terms accept. The last holds only pairs
@@ -63,7 +62,7 @@ def lag_grids(study: Study, at: Mapping[str, Any]) -> Iterator[Pairs]:
         yield typical_pairs(study, np.full(len(values), origin), origin + values, at)
 
 
-def typical_pairs(study: Study, earlier: Floats, later: Floats, at: Mapping[str, Any]) -> Pairs:
+def typical_pairs(study: Study, earlier: Floats, later: Floats, at: At) -> Pairs:
     """One typical subject for each pair of times, seen at just those two."""
     wanted = np.column_stack([earlier, later]).ravel()
     varying = {name: study.ties.at_times(name, wanted) for name in _of_time(study)}
@@ -78,7 +77,7 @@ def typical_pairs(study: Study, earlier: Floats, later: Floats, at: Mapping[str,
     return Pairs.within(visits, None)
 
 
-def _ageing(study: Study, part: Part, visits: Visits, at: Mapping[str, Any]) -> Visits:
+def _ageing(study: Study, part: Part, visits: Visits, at: At) -> Visits:
     """If a part knows the time only through a column such as age, that column moves with it."""
     names, ties = part.coder.terms.columns, study.ties
     if part.powers.degree > 0 or any(map(ties.to_time, names)):
@@ -102,7 +101,7 @@ def _of_time(study: Study) -> list[str]:
 
 
 def _like_rows(
-    study: Study, table: Table, rows: Ints, at: Mapping[str, Any], time: Floats | None = None
+    study: Study, table: Table, rows: Ints, at: At, time: Floats | None = None
 ) -> Visits:
     """A typical subject at the times of some rows."""
     names = dict.fromkeys([*study.formula.time.columns, *_of_time(study)])
@@ -110,7 +109,7 @@ def _like_rows(
 
 
 def _typical_subject(
-    study: Study, varying: dict[str, Column], at: Mapping[str, Any], time: Floats | None = None
+    study: Study, varying: dict[str, Column], at: At, time: Floats | None = None
 ) -> Visits:
     count = len(next(iter(varying.values())))
     table = _typical_table(study, varying, at, count)
@@ -119,9 +118,7 @@ def _typical_subject(
     return Visits(table.take(order), pd.RangeIndex(1), np.array([0, count]), time[order], order)
 
 
-def _typical_table(
-    study: Study, varying: dict[str, Column], at: Mapping[str, Any], count: int
-) -> Table:
+def _typical_table(study: Study, varying: dict[str, Column], at: At, count: int) -> Table:
     table, fixed = study.observed_rows.table, study.read_at(at)
     for name, values in fixed.items():
         if len(values) != 1 or name in study.formula.time.columns:

@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -112,7 +111,7 @@ class Visits:
         """The ids as text, with a joined id written ``center:id``."""
         return [subject_name(label) for label in self.subjects]
 
-    def locate(self, subject: Any) -> int:
+    def locate(self, subject: object) -> int:
         """The position of a subject, given its id or the id as text."""
         if isinstance(subject, tuple) == isinstance(self.subjects, pd.MultiIndex):
             found = self.subjects.get_indexer([subject])[0]

@@ -83,17 +83,21 @@ class GraphEngine(Engine):
             [coordinates, inverse_nu, weights], outputs, allow_input_downcast=True
         )
 
-    def _graph(
-        self, response: Tensor, coordinates: Tensor, inverse_nu: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        study = self.design.study
-        mean, log_variance, dependence = (
+    def predictors(self, coordinates: Tensor) -> list[Tensor]:
+        """The linear predictors of the mean, the log variance and the dependence."""
+        return [
             pytensor.shared(part.basis)
             @ coordinates[pytensor.shared(np.arange(span.start, span.stop))]
             for part, span in zip(
                 self.design.parts.values(), self.design.spans.values(), strict=True
             )
-        )
+        ]
+
+    def _graph(
+        self, response: Tensor, coordinates: Tensor, inverse_nu: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        study = self.design.study
+        mean, log_variance, dependence = self.predictors(coordinates)
         residual = response - (pt.exp(mean) if self.log_link else mean)
         sizes = study.visits.sizes
         batches = [np.arange(len(sizes))]

@@ -107,6 +107,10 @@ class Process:
         )
         return self.mean(coordinates) + residual[0, self.has_mean]
 
+    def further(self, coordinates: Floats) -> Floats:
+        """What follows the three parts' coordinates, which starts with a family's own blocks."""
+        return self._split(coordinates)[3]
+
     def _split(self, coordinates: Floats) -> list[Floats]:
         sizes = [
             basis.shape[1] for basis in (self.mean_basis, self.variance_basis, self.pair_basis)

@@ -10,13 +10,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_jmcm import limits
-from bayes_jmcm.arrays import Floats, Ints, ranges
+from bayes_jmcm.arrays import Data, Floats, Ints, ranges
 from bayes_jmcm.design.evaluation import Evaluator, text_as_numbers
 from bayes_jmcm.design.formula import Formula, parse_formula
 from bayes_jmcm.design.levels import level_name, spelled_numbers
@@ -72,7 +71,7 @@ class LorelogramDesign:
     association: Part
 
     @classmethod
-    def build(cls, formula: str | Formula, data: Any, max_lag: float | None) -> "LorelogramDesign":
+    def build(cls, formula: str | Formula, data: Data, max_lag: float | None) -> "LorelogramDesign":
         parsed = parse_formula(formula, PART_NAMES)
         study = Study.prepare(parsed, data, max_lag)
         levels, rank = _ordered_levels(study)

@@ -87,9 +87,8 @@ def fit(
             raise DataError(
                 f"The jackknife's refits failed: {next(iter(outcomes.failures.values()))}"
             )
-        notes += [f"{len(outcomes.failures)} jackknife refits failed, and are left out."] * bool(
-            outcomes.failures
-        )
+        if outcomes.failures:
+            notes.append(f"{len(outcomes.failures)} jackknife refits failed, and are left out.")
         left_out = np.array(list(outcomes.values.values()))
     deviations = (left_out - left_out.mean(axis=0)) * np.sqrt(1 - 1 / len(left_out))
     return Solution(parameters, np.linalg.qr(deviations, mode="r").T, notes, dfs, table)

@@ -2,12 +2,15 @@
 
 from collections.abc import Mapping
 from itertools import cycle
-from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
+from bayes_jmcm.arrays import At
 from bayes_jmcm.errors import DataError, check_choice
+from bayes_jmcm.lorelogram.model import Lorelogram
+from bayes_jmcm.lorelogram.results import LorelogramResult, SmoothLorelogram
 from bayes_jmcm.plots import style
 from bayes_jmcm.plots.fonts import legible
 
@@ -16,11 +19,11 @@ _MOST_RESIDUALS = 3_000
 
 @legible
 def lorelogram(
-    result: Any,
+    result: LorelogramResult | Lorelogram,
     *,
     sample: str | None = "lag",
-    compare: Any = None,
-    at: Mapping[str, Any] | None = None,
+    compare: LorelogramResult | Mapping[str, LorelogramResult] | None = None,
+    at: At | None = None,
     prob: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
@@ -36,16 +39,18 @@ def lorelogram(
     at : dict, optional
         Values of the association's covariates, for the curves. Crude values pool all subjects.
     """
-    model, kinds = getattr(result, "model", result), ["lag", "pair"]
+    model, kinds = result if isinstance(result, Lorelogram) else result.model, ["lag", "pair"]
+    if isinstance(result, SmoothLorelogram):
+        kinds.append("residuals")
     if sample is not None:
-        check_choice("sample", sample, kinds + ["residuals"] * hasattr(result, "partial_residuals"))
-    ax = style.panels(ax)
+        check_choice("sample", sample, kinds)
+    ax = style.panel(ax)
     ax.axhline(0, color=style.FAINT, linewidth=0.8)
-    if sample == "residuals":
+    if sample == "residuals" and isinstance(result, SmoothLorelogram):
         _draw_residuals(ax, result)
     elif sample is not None:
         _draw_crude(ax, model, sample, prob)
-    if result is not model:
+    if isinstance(result, LorelogramResult):
         curve = _fine_curve(result, at, prob)
         style.band(ax, curve.index, curve, "fitted")
     if not isinstance(compare, Mapping):
@@ -63,10 +68,10 @@ def lorelogram(
 
 @legible
 def lorelogram_surface(
-    result: Any, *, at: Mapping[str, Any] | None = None, ax: Axes | None = None
+    result: LorelogramResult, *, at: At | None = None, ax: Axes | None = None
 ) -> Axes:
     """The log odds ratio for each pair of times. If it depends on lag alone, diagonals are even."""
-    ax, half = style.panels(ax), result.surface(at=at)["estimate"]
+    ax, half = style.panel(ax), result.surface(at=at)["estimate"]
     times = np.union1d(*(half.index.get_level_values(level) for level in (0, 1)))
     upper = half.unstack().reindex(index=times, columns=times)
     # The scale takes in 0, so that a trifling difference does not look like a pattern.
@@ -80,7 +85,7 @@ def lorelogram_surface(
     return ax
 
 
-def _fine_curve(result: Any, at: Mapping[str, Any] | None, prob: float) -> Any:
+def _fine_curve(result: LorelogramResult, at: At | None, prob: float) -> pd.DataFrame:
     seen = result.curve(at=at, prob=prob)
     try:
         return result.curve(
@@ -90,7 +95,7 @@ def _fine_curve(result: Any, at: Mapping[str, Any] | None, prob: float) -> Any:
         return seen
 
 
-def _draw_crude(ax: Axes, model: Any, by: str, prob: float) -> None:
+def _draw_crude(ax: Axes, model: Lorelogram, by: str, prob: float) -> None:
     table = model.empirical(by=by, prob=prob)
     x = table.index.to_numpy()
     if by == "pair":
@@ -105,7 +110,7 @@ def _draw_crude(ax: Axes, model: Any, by: str, prob: float) -> None:
     ax.scatter(x, table["estimate"], size, style.SAMPLE, label=f"crude, by {by}", zorder=1.5)
 
 
-def _draw_residuals(ax: Axes, result: Any) -> None:
+def _draw_residuals(ax: Axes, result: SmoothLorelogram) -> None:
     table = result.partial_residuals()
     table = table.iloc[:: -(-len(table) // _MOST_RESIDUALS)]
     spacing = np.diff(np.unique(table["lag"].round(9))).min(initial=table["lag"].max())

@@ -1,7 +1,6 @@
 """Plots that check a model against its data, and a sampler against itself."""
 
 from itertools import chain, cycle
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,29 +10,31 @@ from bayes_jmcm.arrays import Floats, Seed
 from bayes_jmcm.correlogram import half_squared_differences
 from bayes_jmcm.plots import style
 from bayes_jmcm.plots.fonts import legible
+from bayes_jmcm.results.joint import JointResult
+from bayes_jmcm.results.posterior import Sampled
 
 _MOST_POINTS = 2_000
 _NAMED_OUTLIERS = 3
 
 
 @legible
-def residual_qq(result: Any, *, ax: Axes | None = None) -> Axes:
+def residual_qq(result: JointResult, *, ax: Axes | None = None) -> Axes:
     """Whitened residuals against the quantiles of the fitted family."""
-    ax, values = style.panels(ax), np.sort(result.residuals("whitened").dropna())
+    ax, values = style.panel(ax), np.sort(result.residuals("whitened").dropna())
     _quantiles(ax, stdtrit(result.nu, _positions(len(values))), values)
     style.label(ax, "normal quantile" if np.isinf(result.nu) else "t quantile", "whitened residual")
     return ax
 
 
 @legible
-def mahalanobis_qq(result: Any, *, ax: Axes | None = None) -> Axes:
+def mahalanobis_qq(result: JointResult, *, ax: Axes | None = None) -> Axes:
     """Subjects' Mahalanobis distances against their quantiles, with the worst outliers named.
 
     Subjects have different numbers of visits, so each distance is put on the scale of a
     chi-squared with the median number, by its tail probability. An outlier's is under 0.05 over the
     number of subjects.
     """
-    ax, table = style.panels(ax), result.subject_weights()
+    ax, table = style.panel(ax), result.subject_weights()
     df, order = table["responses"].median(), np.argsort(-table["p_value"].to_numpy())
     expected = chdtri(df, 1 - _positions(len(table)))
     values = chdtri(df, np.maximum(table["p_value"].to_numpy()[order], 1e-300))
@@ -58,7 +59,7 @@ def mahalanobis_qq(result: Any, *, ax: Axes | None = None) -> Axes:
 
 @legible
 def variogram_check(
-    result: Any,
+    result: JointResult,
     *,
     n: int = 200,
     bins: int | None = None,
@@ -69,7 +70,7 @@ def variogram_check(
     layout = result.core.layout
     if not np.isfinite(layout.coordinates(result.uncertainty.points)).all():
         raise ValueError("A fit that did not converge has no uncertainty to simulate from.")
-    ax, model = style.panels(ax), result.model
+    ax, model = style.panel(ax), result.model
     study, rng = model.study, np.random.default_rng(random_seed)
     observed = model.design.response - model.process.mean(result.uncertainty.centre)
     simulated = (
@@ -98,9 +99,9 @@ def variogram_check(
 
 
 @legible
-def chains(posterior: Any, *, axes: Any = None) -> Any:
+def chains(posterior: Sampled, *, axes: style.Row | None = None) -> style.Row:
     """The chains of the parameter with the smallest effective sample size, and their histograms."""
-    if not hasattr(posterior, "idata"):
+    if not isinstance(posterior, Sampled):
         raise ValueError("Only a posterior has chains. Use the result of sample().")
     axes = style.panels(axes, 2)
     name, term = posterior.diagnostics.table["ess_bulk"].fillna(0).idxmin()
@@ -110,7 +111,7 @@ def chains(posterior: Any, *, axes: Any = None) -> Any:
     values = draws.to_numpy()
     if name.endswith("_strength"):
         title, values = f"log {title}", np.log(values)
-    edges = np.histogram_bin_edges(values, 30)
+    edges = np.histogram_bin_edges(values, 30).tolist()
     for own, colour in zip(values, cycle(style.GROUP_COLOURS)):
         axes[0].plot(own, linewidth=0.4, alpha=0.7, color=colour)
         axes[1].hist(own, edges, histtype="step", color=colour)

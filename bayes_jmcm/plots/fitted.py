@@ -1,16 +1,15 @@
 """Plots of a joint model's fitted functions, and of the sample values behind them."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from bayes_jmcm.arrays import At
 from bayes_jmcm.design.levels import bin_values, level_name
 from bayes_jmcm.plots import style
 from bayes_jmcm.plots.fonts import legible
 from bayes_jmcm.results import subjects
+from bayes_jmcm.results.joint import JointResult
 
 # Fitted correlations are computed subject by subject, so a large study shows its first subjects.
 _MOST_SUBJECTS = 5_000
@@ -18,13 +17,13 @@ _MOST_SUBJECTS = 5_000
 
 @legible
 def curves(
-    result: Any,
+    result: JointResult,
     *,
     by: str | None = None,
-    at: Mapping[str, Any] | None = None,
+    at: At | None = None,
     prob: float = 0.95,
-    axes: Any = None,
-) -> Any:
+    axes: style.Row | None = None,
+) -> style.Row:
     """The mean, log variance and dependence, with pointwise bands, on three axes.
 
     Parameters
@@ -61,13 +60,13 @@ def curves(
 
 @legible
 def regressogram(
-    result: Any,
+    result: JointResult,
     *,
     bins: int | None = None,
-    at: Mapping[str, Any] | None = None,
+    at: At | None = None,
     prob: float = 0.95,
-    axes: Any = None,
-) -> Any:
+    axes: style.Row | None = None,
+) -> style.Row:
     """Sample log variances and dependence values over the fitted curves, on two axes.
 
     The sample values pool all subjects, while the curves are for the values `at`, as in `curves`.
@@ -91,12 +90,12 @@ def regressogram(
 
 
 @legible
-def correlations(result: Any, *, bins: int | None = None, ax: Axes | None = None) -> Axes:
+def correlations(result: JointResult, *, bins: int | None = None, ax: Axes | None = None) -> Axes:
     """Sample against fitted correlations, for each pair of times or of bins of time.
 
     Cells with fewer than ten pairs of responses are left out.
     """
-    ax, model = style.panels(ax), result.model
+    ax, model = style.panel(ax), result.model
     visits, centre = model.study.visits, result.uncertainty.centre[None]
     residual = np.append(result.residuals("pearson"), np.nan)[visits.position]
     slot, times = bin_values(visits.time, bins, usual=10)
@@ -129,9 +128,9 @@ def correlations(result: Any, *, bins: int | None = None, ax: Axes | None = None
 
 
 @legible
-def correlation_map(result: Any, subject: Any = None, *, ax: Axes | None = None) -> Axes:
+def correlation_map(result: JointResult, subject: object = None, *, ax: Axes | None = None) -> Axes:
     """One subject's fitted correlation matrix as a heat map."""
-    ax, matrix = style.panels(ax), result.correlation(subject)
+    ax, matrix = style.panel(ax), result.correlation(subject)
     image = ax.imshow(matrix, vmin=-1, vmax=1, cmap="RdBu_r")
     ticks = np.arange(len(matrix))[:: -(-len(matrix) // 6)]
     times = matrix.index.to_numpy()[ticks]
@@ -145,7 +144,7 @@ def correlation_map(result: Any, subject: Any = None, *, ax: Axes | None = None)
     return ax
 
 
-def _pair_values(result: Any) -> pd.Series:
+def _pair_values(result: JointResult) -> pd.Series:
     """The fitted dependence of each pair of the subject with the most visits, by lag."""
     study = result.model.study
     own = study.pairs.of(study.reference_subject)
@@ -157,7 +156,7 @@ def _varies_within_lag(pairs: pd.Series) -> bool:
     return not np.allclose(pairs, pairs.groupby(level=0).transform("first"))
 
 
-def _finish(result: Any, curve: str, ax: Axes) -> None:
+def _finish(result: JointResult, curve: str, ax: Axes) -> None:
     study, parametrization = result.model.study, result.model.parametrization
     of_scale = "" if result.model.family.is_normal else " (scale)"
     labels = {

@@ -1,15 +1,19 @@
 """The colours and the few drawing steps that all plots share."""
 
 import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.legend import Legend
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike, NDArray
 
 from bayes_jmcm.design.levels import level_name
+from bayes_jmcm.design.study import Study
 from bayes_jmcm.errors import check_choice
 
 FITTED, SAMPLE, FAINT, ACCENT = "#0b62a4", "#333333", "#9a9a9a", "#d55e00"
@@ -20,19 +24,26 @@ _LABEL_WIDTH = 40
 MOST_MARKERS = 30
 
 
-def panels(axes: Any, count: int = 1) -> Any:
-    """The caller's axes, or new ones in a row: one `Axes`, or an array of `count`."""
+type Row = Sequence[Axes] | NDArray[np.object_]
+
+
+def panel(ax: Axes | None) -> Axes:
+    return panels(None if ax is None else [ax], 1)[0]
+
+
+def panels(axes: Row | None, count: int) -> Row:
+    """The caller's axes, or new ones in a row."""
     if axes is None:
         import matplotlib.pyplot as plt
 
         size = (PANEL_SIZE[0] * count**0.9, PANEL_SIZE[1])
         axes = plt.subplots(1, count, figsize=size, layout="constrained")[1]
-    flat = np.ravel(axes)
+    flat = np.ravel(np.asarray(axes, dtype=object))
     if len(flat) != count:
         raise ValueError(f"This plot needs {count} axes, not {len(flat)}.")
     for ax in flat:
         ax.spines[["top", "right"]].set_visible(False)
-    return flat if count > 1 else flat[0]
+    return flat
 
 
 def plain(text: object) -> str:
@@ -47,7 +58,7 @@ def label(ax: Axes, x: object, y: object) -> None:
     ax.set(xlabel=x, ylabel=y)
 
 
-def time_ticks(axis: Axis, times: Any) -> None:
+def time_ticks(axis: Axis, times: ArrayLike) -> None:
     """Whole times or lags get whole ticks, since there was no week 2.5."""
     if np.all(np.asarray(times) % 1 == 0):
         axis.set_major_locator(
@@ -55,7 +66,7 @@ def time_ticks(axis: Axis, times: Any) -> None:
         )
 
 
-def groups(study: Any, by: str) -> pd.Categorical:
+def groups(study: Study, by: str) -> pd.Categorical:
     """Each response's value in a column that has few enough values to tell apart by colour."""
     check_choice("by", by, list(study.visits.table.columns))
     values = pd.Categorical(study.observed_rows.lookup(by)).remove_unused_categories()
@@ -68,7 +79,7 @@ def groups(study: Any, by: str) -> pd.Categorical:
 
 
 def band(
-    ax: Axes, x: Any, table: pd.DataFrame, name: str | None = None, colour: str = FITTED
+    ax: Axes, x: ArrayLike, table: pd.DataFrame, name: str | None = None, colour: str = FITTED
 ) -> None:
     """A curve inside its interval. A single point gets an error bar, since a band has no width."""
     if len(table) == 1:
@@ -83,12 +94,12 @@ def diagonal(ax: Axes, through: float) -> None:
     ax.axline((through, through), slope=1, color=FITTED, linewidth=1, zorder=0)
 
 
-def legend(ax: Axes, title: str | None = None, **options: Any) -> Any:
+def legend(ax: Axes, title: str | None = None, **options: Any) -> Legend:
     settings: dict[str, Any] = {"fontsize": "small", "title_fontsize": "small", "edgecolor": "none"}
     return ax.legend(title=title, handlelength=1.6, columnspacing=1.2, **settings, **options)
 
 
-def legend_on_top(ax: Axes, title: str | None = None) -> Any:
+def legend_on_top(ax: Axes, title: str | None = None) -> Legend:
     """For a panel with no empty corner: make room above the data, and put rows of entries there."""
     rows = -(-len(ax.get_legend_handles_labels()[0]) // 3) + (title is not None)
     # Fixed limits would clip what is drawn later, here or on a shared axis.

@@ -7,27 +7,35 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from bayes_jmcm.arrays import offsets
+from bayes_jmcm.arrays import Data, offsets
 from bayes_jmcm.design.new_rows import NewRows
+from bayes_jmcm.design.schedule import Times
 from bayes_jmcm.errors import DataError
+from bayes_jmcm.model import JointModel
 from bayes_jmcm.plots import style
 from bayes_jmcm.plots.fonts import legible
+from bayes_jmcm.results.joint import JointResult
 
 _FAN_OPACITY = {0.5: 0.3, 0.8: 0.18, 0.95: 0.12}
 
 
 @legible
-def profiles(model: Any, *, by: str | None = None, most: int = 200, ax: Axes | None = None) -> Axes:
+def profiles(
+    model: JointModel | JointResult,
+    *,
+    by: str | None = None,
+    most: int = 200,
+    ax: Axes | None = None,
+) -> Axes:
     """Each subject's responses over time, for a `JointModel` or its result.
 
     `by` names a column of the model, whose first value for each subject sets the colour. Of more
     than `most` subjects, an evenly spaced selection is drawn.
     """
-    model, ax = getattr(model, "model", model), style.panels(ax)
-    study = model.study
+    study, ax = model.core.study, style.panel(ax)
     if most < 1:
         raise ValueError(f"most must be 1 or more: {most!r}")
-    points = np.column_stack([study.visits.time[study.observed], model.design.response])
+    points = np.column_stack([study.visits.time[study.observed], model.core.design.response])
     starts = offsets(study.response_counts)
     count = len(starts) - 1
     shown = np.linspace(0, count - 1, min(most, count)).round().astype(int)
@@ -56,7 +64,12 @@ def profiles(model: Any, *, by: str | None = None, most: int = 200, ax: Axes | N
 
 @legible
 def forecast(
-    result: Any, new: Any, history: Any = None, *, schedule: Any = None, ax: Axes | None = None
+    result: JointResult,
+    new: Data,
+    history: Data = None,
+    *,
+    schedule: Times | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """A fan of 50%, 80% and 95% predictive intervals for one subject's `new` rows."""
     study = result.model.study
@@ -64,7 +77,7 @@ def forecast(
     subjects, order = np.unique(rows.subject[rows.wanted]), np.argsort(rows.time[rows.wanted])
     if len(subjects) != 1:
         raise DataError(f"A forecast fan shows one subject, and new has {len(subjects)}.")
-    ax, time, past = style.panels(ax), rows.time[order], rows.histories[subjects[0]]
+    ax, time, past = style.panel(ax), rows.time[order], rows.histories[subjects[0]]
     if np.any(np.diff(time) == 0):
         raise DataError("A forecast fan has one row at each time, and new repeats a time.")
     if len(seen := past[~np.isnan(rows.response[past])]):
@@ -85,7 +98,7 @@ def forecast(
     draw: Any = ax.fill_between if len(time) > 1 else ax.vlines
     for prob, table in tables.items():
         look = {"color": style.FITTED, "alpha": _FAN_OPACITY[prob], "label": f"{prob:.0%}"}
-        draw(time, table["lower"], table["upper"], linewidth=8 * (len(time) == 1), **look)
+        draw(time, table["lower"], table["upper"], linewidth=8 if len(time) == 1 else 0, **look)
     style.label(ax, study.formula.time.text, study.formula.response.text)
     style.time_ticks(ax.xaxis, rows.time)
     style.legend_on_top(ax)

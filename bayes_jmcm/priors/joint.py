@@ -8,12 +8,12 @@ scales, or it is a reported coefficient with a `Marginal` of its own.
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import cast
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from bayes_jmcm.arrays import Floats, Ints
+from bayes_jmcm.arrays import Floats, Ints, Tensor
 from bayes_jmcm.design.part import Part
 from bayes_jmcm.errors import check_choice, suggestion
 from bayes_jmcm.priors.marginal import DefaultNu, FlatNu, Marginal, NamedMarginal
@@ -43,12 +43,12 @@ class LearnedShrinkage:
 
     @property
     def scale_count(self) -> int:
-        return 1 + len(self.indices) * self.horseshoe
+        return 1 + len(self.indices) if self.horseshoe else 1
 
-    def strength(self, scale: Any) -> Any:
+    def strength(self, scale: Floats | Tensor) -> Floats | Tensor:
         return (self.unit * scale) ** -2
 
-    def precision(self, scale: Any, local_scales: Any) -> Any:
+    def precision(self, scale: Floats | Tensor, local_scales: Floats | Tensor) -> Floats | Tensor:
         """Plain arithmetic, for arrays and tensors alike."""
         if not self.horseshoe:
             return self.strength(scale)
@@ -74,7 +74,7 @@ class JointPrior:
     mean: Floats
     precision: Floats
     learned: tuple[LearnedShrinkage, ...] = ()
-    marginals: tuple[tuple[Ints, Any], ...] = ()
+    marginals: tuple[tuple[Ints, NamedMarginal], ...] = ()
 
     IMPROPER = (
         "A flat prior can't be drawn from. Give every part a proper prior; a fixed strength needs "
@@ -94,7 +94,8 @@ class JointPrior:
 
     @classmethod
     def of_one(cls, marginal: Marginal) -> "JointPrior":
-        return replace(cls.flat(1), marginals=((np.array([0]), marginal),))
+        """For finding a mode only, which asks no more of a marginal than its density."""
+        return replace(cls.flat(1), marginals=((np.array([0]), cast(NamedMarginal, marginal)),))
 
     def followed_by(self, other: "JointPrior") -> "JointPrior":
         shift = len(self.mean)

@@ -5,7 +5,6 @@ import io
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -43,9 +42,9 @@ def reading_guide(result: Result) -> str:
     )
 
 
-def sections(result: Any) -> list[Section]:
+def sections(result: Result) -> list[Section]:
     pictures = (
-        _joint_pictures(result) if isinstance(result, JointResult) else _lorelogram_pictures(result)
+        _joint_pictures(result) if isinstance(result, JointResult) else _lorelogram_pictures()
     )
     if isinstance(result, Sampled):
         text = (
@@ -56,7 +55,7 @@ def sections(result: Any) -> list[Section]:
     return [_draw(result, *picture) for picture in pictures]
 
 
-type _Picture = tuple[str, str, list[tuple[Callable[..., Any], int]]]
+type _Picture = tuple[str, str, list[tuple[Callable[..., object], int]]]
 
 
 def _grouping(result: JointResult) -> str | None:
@@ -121,7 +120,7 @@ def _joint_pictures(result: JointResult) -> list[_Picture]:
     ]
 
 
-def _lorelogram_pictures(result: Any) -> list[_Picture]:
+def _lorelogram_pictures() -> list[_Picture]:
     return [
         (
             "The lorelogram",
@@ -135,7 +134,7 @@ def _lorelogram_pictures(result: Any) -> list[_Picture]:
 
 
 def _draw(
-    result: Result, title: str, text: str, drawers: list[tuple[Callable[..., Any], int]]
+    result: Result, title: str, text: str, drawers: list[tuple[Callable[..., object], int]]
 ) -> Section:
     count = sum(panels for _, panels in drawers)
     if count == 0:

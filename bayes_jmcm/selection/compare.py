@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_jmcm.arrays import Floats, Ints, Seed
+from bayes_jmcm.arrays import Bools, Floats, Ints, Seed
 from bayes_jmcm.errors import (
     ConvergenceWarning,
     DataError,
@@ -22,6 +22,7 @@ from bayes_jmcm.parallel import run_tasks, spawn_seeds
 from bayes_jmcm.results.fit import OVERCOUNTED, Fit
 from bayes_jmcm.results.joint import JointResult
 from bayes_jmcm.results.nesting import comparable_logliks, refuse_other_responses
+from bayes_jmcm.results.posterior import Posterior
 
 # A refit only has to give one average for each subject, so it can be rougher than the original.
 _WORST_REFIT_R_HAT = 1.1
@@ -140,7 +141,7 @@ def _by_prediction(elpd: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns).sort_values("difference")
 
 
-def _smoothed_loo(posterior: Any) -> tuple[Floats, Any]:
+def _smoothed_loo(posterior: Posterior) -> tuple[Floats, Bools]:
     import arviz as az
 
     with warnings.catch_warnings():

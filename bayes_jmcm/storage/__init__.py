@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayes_jmcm.covariance import Covariance
 from bayes_jmcm.design.edition import Edition
 from bayes_jmcm.errors import DataError, DataWarning, FormulaError
 from bayes_jmcm.files import write_whole
@@ -50,7 +51,7 @@ def save(result: Result, path: Path) -> None:
     write_whole(path, content.getbuffer())
 
 
-def load(path: str | PathLike[str], *, covariance: Any = None) -> Any:
+def load(path: str | PathLike[str], *, covariance: Covariance | None = None) -> Any:
     """Read back a result that was written by its ``save`` method.
 
     A file holds no code, so a model with your own parametrization needs it again as `covariance`.

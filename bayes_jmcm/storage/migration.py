@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_jmcm.covariance import Covariance
 from bayes_jmcm.design.edition import Edition
 from bayes_jmcm.errors import DataError
-from bayes_jmcm.storage.specification import decode_model
+from bayes_jmcm.model import JointModel
+from bayes_jmcm.storage.specification import Model, decode_model
 
 SINCE_CORRECTED = (
     "This result keeps the model that version 0.1.0 built. The same call now builds another model "
@@ -15,7 +17,9 @@ SINCE_CORRECTED = (
 )
 
 
-def decode_first_model(saved: dict[str, Any], frame: pd.DataFrame, covariance: Any) -> Any:
+def decode_first_model(
+    saved: dict[str, Any], frame: pd.DataFrame, covariance: Covariance | None
+) -> Model:
     """The saved model: by today's rules if they give the same one, and otherwise by its own."""
     first = decode_model(saved | {"edition": Edition.FIRST}, frame, covariance)
     try:
@@ -29,8 +33,7 @@ def decode_first_model(saved: dict[str, Any], frame: pd.DataFrame, covariance: A
     return current if is_same else first
 
 
-def _defining_arrays(model: Any) -> list[Any]:
-    design = model.design
-    response = design.rank if hasattr(design, "rank") else design.response
+def _defining_arrays(model: Model) -> list[np.ndarray]:
+    response = model.design.response if isinstance(model, JointModel) else model.design.rank
     matrices = [array for part in model.parts.values() for array in (part.basis, part.term_columns)]
     return [response, model.study.visits.time, *matrices]

@@ -8,13 +8,15 @@ from bayes_jmcm.arrays import Floats
 from bayes_jmcm.inference.point import Estimate
 from bayes_jmcm.lorelogram.equations import Solution
 from bayes_jmcm.lorelogram.results import LorelogramFit, LorelogramPosterior, SmoothLorelogram
+from bayes_jmcm.model import JointModel
+from bayes_jmcm.results.base import Result
 from bayes_jmcm.results.bootstrap import Bootstrap
 from bayes_jmcm.results.fit import Fit
 from bayes_jmcm.results.posterior import Posterior
 from bayes_jmcm.storage.specification import decode_value, encode_value
 
 
-def encode(result: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+def encode(result: Result) -> tuple[dict[str, Any], dict[str, Any]]:
     match result:
         case Fit(estimate=estimate):
             fields = {name: getattr(estimate, name) for name in ("loglik", "failure", "strengths")}
@@ -41,22 +43,13 @@ def encode(result: Any) -> tuple[dict[str, Any], dict[str, Any]]:
 
 def decode(
     kind: str, model: Any, fields: dict[str, Any], arrays: dict[str, Floats], idata: xr.DataTree
-) -> Any:
+) -> Result:
     match kind:
         case "Fit":
-            estimate = Estimate(
-                arrays["parameters"],
-                arrays["root"],
-                fields["loglik"],
-                fields["failure"],
-                fields["strengths"],
-                tuple(fields.get("maxima", ())),
-            )
-            absorbed = fields.get("absorbed", None if fields["method"] == "map" else 0.0)
-            return Fit(model, fields["method"], estimate, fields["is_robust"], absorbed)
+            return _decode_fit(model, fields, arrays)
         case "Bootstrap":
             return Bootstrap(
-                decode("Fit", model, fields, arrays, idata), arrays["refits"], fields["n_failed"]
+                _decode_fit(model, fields, arrays), arrays["refits"], fields["n_failed"]
             )
         case "Posterior" | "LorelogramPosterior":
             sampled = Posterior if kind == "Posterior" else LorelogramPosterior
@@ -71,3 +64,16 @@ def decode(
             )
             return (LorelogramFit if kind == "LorelogramFit" else SmoothLorelogram)(model, solution)
     raise ValueError(f"it holds an unknown kind of result, {kind!r}")
+
+
+def _decode_fit(model: JointModel, fields: dict[str, Any], arrays: dict[str, Floats]) -> Fit:
+    estimate = Estimate(
+        arrays["parameters"],
+        arrays["root"],
+        fields["loglik"],
+        fields["failure"],
+        fields["strengths"],
+        tuple(fields.get("maxima", ())),
+    )
+    absorbed = fields.get("absorbed", None if fields["method"] == "map" else 0.0)
+    return Fit(model, fields["method"], estimate, fields["is_robust"], absorbed)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from bayes_jmcm import covariance as parametrizations
 from bayes_jmcm import families
+from bayes_jmcm.covariance import Covariance
 from bayes_jmcm.covariance.base import Parametrization
 from bayes_jmcm.design import joint
 from bayes_jmcm.design.columns import plain_dtype, with_plain_levels
@@ -21,7 +22,9 @@ from bayes_jmcm.lorelogram.model import Lorelogram
 from bayes_jmcm.model import JointModel
 from bayes_jmcm.priors.specs import Prior, Shrinkage
 
-_MODELS = {model.__name__: model for model in (JointModel, Lorelogram)}
+type Model = JointModel | Lorelogram
+
+_MODELS: dict[str, type[Model]] = {"JointModel": JointModel, "Lorelogram": Lorelogram}
 _PART_NAMES = {"JointModel": joint.PART_NAMES, "Lorelogram": lorelogram_design.PART_NAMES}
 
 
@@ -31,7 +34,7 @@ def _records() -> dict[str, type]:
     return {kind.__name__: kind for kind in (*kinds, Shrinkage)}
 
 
-def encode_model(model: Any) -> dict[str, Any]:
+def encode_model(model: Model) -> dict[str, Any]:
     kind = next(name for name, cls in _MODELS.items() if isinstance(model, cls))
     return {
         "class": kind,
@@ -41,7 +44,9 @@ def encode_model(model: Any) -> dict[str, Any]:
     }
 
 
-def decode_model(saved: dict[str, Any], frame: pd.DataFrame, covariance: Any) -> Any:
+def decode_model(
+    saved: dict[str, Any], frame: pd.DataFrame, covariance: Covariance | None
+) -> Model:
     formula = parse_formula(
         saved["formula"], _PART_NAMES[saved["class"]], Edition(saved["edition"])
     )
@@ -63,7 +68,7 @@ def encode_value(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def decode_value(saved: Any, covariance: Any = None) -> Any:
+def decode_value(saved: Any, covariance: Covariance | None = None) -> Any:
     if not isinstance(saved, dict):
         return saved
     [(kind, content)] = saved.items()

@@ -146,7 +146,8 @@ class _Parser:
             return RObject.holding(Kind.STRING, [text])
         if kind in (_POINTER, _WEAK_REFERENCE):
             self._references.append(RObject())
-            for _ in range(2 if kind == _POINTER else 0):
+            if kind == _POINTER:
+                yield self.item()
                 yield self.item()
         elif kind == _BYTE_CODE:
             stream.integer()

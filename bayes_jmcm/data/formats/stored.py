@@ -109,7 +109,7 @@ def _labelled(column: Stored, remarks: Remarks) -> pd.Series:
     if len(set(levels)) < len(levels):
         levels = [f"{labels[code]} ({_spelled(code)})" for code in codes]
     is_shared = any(uses[labels[code].strip()] > 1 for code in codes)
-    shared = " A label that codes share is followed by the code." * is_shared
+    shared = " A label that codes share is followed by the code." if is_shared else ""
     remarks.note(
         f"The codes of {name!r} were replaced by their labels (labels=False, or --no-labels, keeps "
         f"them).{shared}"
