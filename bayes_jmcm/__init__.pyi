@@ -9,6 +9,7 @@ from .covariance.mcd import MCD as MCD
 from .covariance.pac import PAC as PAC
 from .data.reading import read_table as read_table
 from .data.reshape import to_long as to_long
+from .design.panel import Panel as Panel
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import DataError as DataError
 from .errors import DataWarning as DataWarning
@@ -25,6 +26,7 @@ from .losses import quadratic_loss as quadratic_loss
 from .model import JointModel as JointModel
 from .priors.specs import Prior as Prior
 from .priors.specs import Shrinkage as Shrinkage
+from .pymc_models.longitudinal import Longitudinal as Longitudinal
 from .results.bootstrap import Bootstrap as Bootstrap
 from .results.fit import Fit as Fit
 from .results.posterior import Posterior as Posterior

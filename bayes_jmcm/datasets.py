@@ -1,7 +1,6 @@
 """Example data sets. Five ship with the package; the papers' four are downloaded on first use."""
 
 import os
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import resources
@@ -11,6 +10,7 @@ import pandas as pd
 
 from bayes_jmcm.data.reading import read_table
 from bayes_jmcm.errors import DataError, suggestion
+from bayes_jmcm.threads import handling
 
 _SHIPPED = ("milk", "orthodont", "ohio", "respiratory", "respdis")
 _HOST = "https://raw.githubusercontent.com"
@@ -96,9 +96,8 @@ def _as_plain_values(column: pd.Series) -> pd.Series:
 
 
 def _fetch(download: _Download) -> Path:
-    with warnings.catch_warnings():
-        # In Jupyter, pooch's import asks for progress widgets that are never used here.
-        warnings.filterwarnings("ignore", "IProgress not found")
+    # In Jupyter, pooch's import asks for progress widgets that are never used here.
+    with handling(Warning, "ignore", "IProgress not found"):
         import pooch
 
     folder = Path(os.environ.get("BAYES_JMCM_DATA") or pooch.os_cache("bayes_jmcm")).expanduser()

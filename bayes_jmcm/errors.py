@@ -5,6 +5,8 @@ import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from bayes_jmcm.threads import restore_filters
+
 
 class DataError(ValueError):
     """The data can't be read, or can't support the model."""
@@ -28,6 +30,7 @@ class ConvergenceWarning(UserWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the caller's line and not at ours."""
+    restore_filters()
     warnings.warn(message, category, skip_file_prefixes=(str(Path(__file__).parent),), stacklevel=2)
 
 

@@ -8,15 +8,18 @@ import pandas as pd
 
 from bayes_jmcm import limits
 from bayes_jmcm.arrays import Data, Floats, Seed
+from bayes_jmcm.core.additions import InPyMC, refuse_additions
 from bayes_jmcm.core.joint import JointCore, Options
 from bayes_jmcm.covariance import Covariance
 from bayes_jmcm.design.formula import Formula
 from bayes_jmcm.design.schedule import Times
+from bayes_jmcm.errors import listing, warn
 from bayes_jmcm.families.base import Family
+from bayes_jmcm.likelihood.compiled import CompiledEngine
 from bayes_jmcm.priors.joint import JointPrior
-from bayes_jmcm.priors.marginal import FlatNu
 from bayes_jmcm.priors.specs import Priors
 from bayes_jmcm.results.fit import Fit
+from bayes_jmcm.threads import PYTENSOR
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -115,6 +118,12 @@ class JointModel:
             maximum, and a note lists any others. By default a study of up to 100 subjects and
             20,000 pairs of visits gets 8. A larger one gets none, and nor does a fit with `start`.
         """
+        if self._additions:
+            warn(
+                "fit_mle maximises the formula's likelihood, and ignores what was added to "
+                f"pymc_model ({listing(map(repr, self._additions))}).",
+                UserWarning,
+            )
         return Fit.announce(self, "reml" if reml else "mle", start, starts)
 
     def fit_map(
@@ -126,6 +135,7 @@ class JointModel:
         approximation), and the coefficients to their mode given that strength. `start` and
         `starts` are as in `fit_mle`.
         """
+        refuse_additions(self._additions, "fit_map")
         return Fit.announce(self, "map", start, starts)
 
     def sample(
@@ -148,40 +158,50 @@ class JointModel:
         from bayes_jmcm.inference.nuts import sample_nuts, target_accept
         from bayes_jmcm.results.posterior import Posterior
 
-        pymc_options.setdefault("target_accept", target_accept(self.core.prior))
+        sampler = pymc_options.get("nuts_sampler")
+        if sampler in ("numpyro", "blackjax") and isinstance(self.engine, CompiledEngine):
+            raise ValueError(
+                f'{sampler} runs under JAX, which has no compiled kernel. Use engine="graph".'
+            )
         settings: dict[str, Any] = {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
-        model, start = self._pymc
         idata = sample_nuts(
-            model,
-            start,
+            self._pymc.model,
+            self._pymc.start,
             list(self.core.layout.spans),
+            target_accept(self.core.prior),
             random_seed=random_seed,
             progressbar=progressbar,
             **settings,
             **pymc_options,
         )
-        return Posterior.announce(self, idata)
+        return Posterior.announce(self, idata, self._additions)
 
     def sample_prior(self, draws: int = 500, *, random_seed: Seed = None) -> "xr.DataTree":
         """Draws of the parameters and the responses from the priors, which must be proper."""
         import pymc as pm
 
-        if isinstance(self.core.nu, FlatNu) or not self.core.prior.is_proper:
+        if not self.core.has_proper_prior:
             raise ValueError(JointPrior.IMPROPER)
         limits.check_count("draws", draws, limits.DRAWS)
         values = int(draws) * len(self.design.response)
         limits.check(values, limits.DRAWN_VALUES, "Too many drawn responses", "Lower draws.")
-        return pm.sample_prior_predictive(draws, model=self.pymc_model, random_seed=random_seed)
+        model = self.pymc_model
+        with PYTENSOR:
+            # The draws come from NumPy, so compiling the few steps around them would gain nothing.
+            return pm.sample_prior_predictive(
+                draws, model=model, random_seed=random_seed, compile_kwargs={"mode": "FAST_COMPILE"}
+            )
 
     @property
     def pymc_model(self) -> "pm.Model":
         """The model in PyMC, for ``pm.sample``, ``pm.find_MAP`` and the predictive samplers.
 
         ``beta``, ``lambda`` and ``gamma`` are deterministic functions of the free vector
-        ``coordinates``. ``covariance`` (``scale_matrix`` under the t family) and ``correlation``
-        are those of the first subject who has the most visits. ``response`` is observed.
+        ``coordinates``, and the observed ``response`` depends on them, so ``pm.do`` acts on it.
+        ``covariance`` (``scale_matrix`` under the t family) and ``correlation`` are those of the
+        first subject who has the most visits. `sample` honours whatever is added to this model.
         """
-        return self._pymc[0]
+        return self._pymc.model
 
     @property
     def schedule(self) -> Floats | None:
@@ -207,9 +227,16 @@ class JointModel:
         return f"<JointModel {self.formula!r}: {self.description}; {self.study}>"
 
     @cached_property
-    def _pymc(self) -> tuple["pm.Model", dict[str, Floats]]:
+    def _pymc(self) -> InPyMC:
         return self.core.in_pymc()
 
+    @property
+    def _additions(self) -> list[str]:
+        return self._pymc.additions if "_pymc" in vars(self) else []
+
     def __getstate__(self) -> dict[str, Any]:
-        # Workers need the arrays, and can build the PyMC model again if they sample.
-        return {name: value for name, value in vars(self).items() if name != "_pymc"}
+        state = dict(vars(self))
+        # Workers need the arrays, and can build the PyMC model again unless it was extended.
+        if "_pymc" in state and not self._pymc.is_extended:
+            del state["_pymc"]
+        return state

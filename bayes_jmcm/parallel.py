@@ -1,19 +1,17 @@
 """Many independent fits through joblib, with the same result for any number of workers."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import joblib
 import numpy as np
-from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 from bayes_jmcm import limits
 from bayes_jmcm.arrays import Seed
 from bayes_jmcm.errors import ConvergenceWarning, DataWarning, warn
+from bayes_jmcm.threads import ONE_BLAS_THREAD, handling, keeping_filters
 
 # Enough batches to balance the load and move the bar, and few enough to send the data rarely.
 _MOST_BATCHES = 100
@@ -47,9 +45,8 @@ def run_tasks[Value](
     # Each worker is a process, and one with no batch would only take memory.
     n_jobs = n_jobs and min(n_jobs, len(batches))
     outcomes: Outcomes[Value] = Outcomes({}, {})
-    with tqdm(
-        total=len(tasks), desc=label, disable=None if progressbar else True, leave=False
-    ) as bar:
+    bar = tqdm(total=len(tasks), desc=label, disable=None if progressbar else True, leave=False)
+    with bar, keeping_filters():
         for done in joblib.Parallel(n_jobs, return_as="generator")(jobs):
             outcomes.values.update(done.values)
             outcomes.failures.update(done.failures)
@@ -73,15 +70,10 @@ def spawn_seeds(random_seed: Seed, count: int) -> list[int]:
 def _run_batch[Value](function: Callable[[Any], Value], tasks: dict[int, Any]) -> Outcomes[Value]:
     outcomes: Outcomes[Value] = Outcomes({}, {})
     # A BLAS sums in another order on more threads, and workers get fewer than the parent has.
-    with _blas().limit(limits=1), warnings.catch_warnings(action="ignore", category=DataWarning):
+    with ONE_BLAS_THREAD, handling(DataWarning, "ignore"):
         for position, task in tasks.items():
             try:
                 outcomes.values[position] = function(task)
             except (ConvergenceWarning, ValueError, ArithmeticError) as error:
                 outcomes.failures[position] = str(error)
     return outcomes
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController()

@@ -1,7 +1,6 @@
 """Data from known parameters, and studies that repeat a simulation."""
 
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -18,6 +17,7 @@ from bayes_jmcm.families.student_t import StudentT
 from bayes_jmcm.likelihood.process import Process
 from bayes_jmcm.parallel import run_tasks, spawn_seeds
 from bayes_jmcm.parameters.block import by_term
+from bayes_jmcm.threads import handling
 
 
 def simulate(
@@ -98,7 +98,7 @@ def replicate(
     """
 
     def seeded(seed: int) -> Mapping[Any, Any]:
-        with warnings.catch_warnings(action="error", category=ConvergenceWarning):
+        with handling(ConvergenceWarning, "error"):
             return function(np.random.default_rng(seed))
 
     outcomes = run_tasks(seeded, spawn_seeds(random_seed, n), "Replicates", n_jobs, progressbar)

@@ -1,12 +1,15 @@
 """Searches, bootstraps, K-fold and studies give one result however they are shared out."""
 
+import time
 import warnings
 from pathlib import Path
 
 import joblib
 import numpy as np
 import pandas as pd
+import pytensor
 import pytest
+import threadpoolctl
 from distributed import Client, LocalCluster
 
 import bayes_jmcm as bj
@@ -66,3 +69,42 @@ def test_failed_replicates_are_counted_and_stop_nothing():
         table = bj.replicate(trial, 40, random_seed=0)
     pd.testing.assert_frame_equal(table, every.query("x >= 0.4"))
     assert table.attrs["n_failed"] == np.sum(every["x"] < 0.4)
+
+
+def test_threaded_workers_give_the_serial_result_and_change_no_setting(orthodont):
+    def trial(rng):
+        time.sleep(rng.uniform(0, 0.005))
+        data = orthodont.assign(distance=orthodont["distance"].mask(rng.random(108) < 0.1))
+        model = bj.JointModel(FORMULA, data)
+        if (x := rng.random()) < 0.4:
+            warnings.warn("no convergence", bj.ConvergenceWarning, stacklevel=1)
+        result = (
+            model.sample(chains=2, cores=1, random_seed=1, progressbar=False)
+            if x > 0.85
+            else model.fit_mle()
+        )
+        return result.params["beta"].to_dict()
+
+    def run():
+        with warnings.catch_warnings(action="ignore", category=bj.ConvergenceWarning):
+            before = settings()
+            table = bj.replicate(trial, 40, random_seed=0)
+            assert settings() == before
+        assert 5 < table.attrs["n_failed"] < 35
+        return table
+
+    def settings():
+        threads = [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
+        return list(warnings.filters), threads, pytensor.config.mode
+
+    bj.JointModel(FORMULA, orthodont).sample(progressbar=False, random_seed=1)
+    serial = run()
+    with joblib.parallel_config("threading", n_jobs=4):
+        pd.testing.assert_frame_equal(run(), serial, check_exact=True)
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_port": 0}
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=4, **local) as cluster,
+        Client(cluster),
+        joblib.parallel_config("dask"),
+    ):
+        pd.testing.assert_frame_equal(run(), serial, check_exact=True)

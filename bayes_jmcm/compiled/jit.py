@@ -4,6 +4,8 @@ import hashlib
 import inspect
 import logging
 from collections.abc import Callable, Iterable
+from functools import cache
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -37,14 +39,23 @@ def use_widest_vectors(_: Any) -> Any:
 
 
 def fingerprint(functions: Iterable[Callable[..., Any]]) -> str:
-    """A hash of some functions' names, their source files, and the code in this folder."""
+    """A hash of some functions' names and source files, and of all else that a kernel can hold."""
     functions = list(functions)
-    files = {Path(inspect.getfile(function)) for function in functions}
-    files |= set(Path(__file__).parent.glob("*.py"))
     digest = hashlib.sha256(repr([function.__qualname__ for function in functions]).encode())
-    for source in sorted(file.read_bytes() for file in files):
+    digest.update(_package_digest())
+    for source in sorted({Path(inspect.getfile(function)).read_bytes() for function in functions}):
         digest.update(source)
     return digest.hexdigest()[:16]
+
+
+@cache
+def _package_digest() -> bytes:
+    """Whole folders, since a constant from any of their modules may be compiled in."""
+    digest, package = hashlib.sha256(version("bayes-jmcm").encode()), Path(__file__).parents[1]
+    for folder in ("compiled", "covariance", "likelihood"):
+        for file in sorted((package / folder).glob("*.py")):
+            digest.update(file.read_bytes())
+    return digest.digest()
 
 
 def compile_cached(function: Callable[..., Any], key: str) -> Any:

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 
 from bayes_jmcm.arrays import Data, Floats
 from bayes_jmcm.compiled.notice import explaining_compilation
+from bayes_jmcm.core.additions import InPyMC
 from bayes_jmcm.core.base import Core
 from bayes_jmcm.covariance import Covariance, as_parametrization
 from bayes_jmcm.covariance.base import Parametrization
@@ -30,9 +31,7 @@ from bayes_jmcm.parameters.tails import Tails
 from bayes_jmcm.priors.joint import JointPrior, by_name, nu_prior
 from bayes_jmcm.priors.marginal import FlatNu, Marginal
 from bayes_jmcm.priors.specs import Priors, PriorSpec
-
-if TYPE_CHECKING:
-    import pymc as pm
+from bayes_jmcm.threads import PYTENSOR
 
 
 @dataclass(frozen=True)
@@ -125,6 +124,10 @@ class JointCore(Core):
         return self.design.parts
 
     @property
+    def has_proper_prior(self) -> bool:
+        return self.prior.is_proper and not isinstance(self.nu, FlatNu)
+
+    @property
     def description(self) -> str:
         settings = [f"{self.parametrization.name} covariance", str(self.family)]
         if any(self.design.degrees):
@@ -166,10 +169,12 @@ class JointCore(Core):
         return point.estimate(total, JointPrior.flat(self.layout.size), nu, first, restarts)
 
     @explaining_compilation()
-    def in_pymc(self) -> tuple["pm.Model", dict[str, Floats]]:
-        """A new PyMC model, and the value of its value variables at the mode."""
+    def in_pymc(self) -> InPyMC:
+        """A new PyMC model."""
         from bayes_jmcm.pymc_models.joint import build
 
         restarts = Restarts(count_starts(None, self.design), self.start)
         mode = point.sampling_mode(self.engine.total(), self.prior, self.nu, restarts)
-        return build(self.layout, self.engine, self.process, self.prior, self.nu, mode)
+        with PYTENSOR:
+            model, start = build(self.layout, self.engine, self.process, self.prior, self.nu, mode)
+        return InPyMC(model, start, frozenset(model.named_vars))

@@ -11,6 +11,7 @@ from bayes_jmcm import limits
 from bayes_jmcm.arrays import Floats, Ints, Tensor, offsets, ranges
 from bayes_jmcm.covariance.kernel import Kernel, compile_colouring
 from bayes_jmcm.errors import DataError
+from bayes_jmcm.threads import PYTENSOR
 
 
 class Parametrization(ABC):
@@ -89,7 +90,8 @@ class Parametrization(ABC):
         if self.kernel is None:
             all_pairs = np.full((draws, size * (size - 1) // 2), self.independence)
             all_pairs[:, band_positions(np.arange(size), widths)] = dependence
-            return self._compiled_transform(log_variance, all_pairs)
+            with PYTENSOR:
+                return self._compiled_transform(log_variance, all_pairs)
         starts, units = size * np.arange(draws + 1), np.tile(np.eye(size), draws)
         columns = self.colour(
             units, log_variance.ravel(), dependence.ravel(), starts, np.tile(widths, draws)

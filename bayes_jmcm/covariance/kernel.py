@@ -87,8 +87,9 @@ def compile_colouring(kernel: Kernel) -> Any:
                 for j in range(size):
                     y[j] = source[j] if scales_rows else source[j] * scale[j]
                 colour(y, widths[rows], table, 0, tape, x)
-                for j in range(size if scales_rows else 0):
-                    x[j] *= scale[j]
+                if scales_rows:
+                    for j in range(size):
+                        x[j] *= scale[j]
         return coloured
 
     return compile_cached(colour_subjects, kernel.cache_key(colour_subjects))

@@ -136,5 +136,13 @@ class Pairs:
         return pd.factorize(snap(self.visits.time, rounding_error(self.visits.time)), sort=True)
 
 
+def checked_max_lag(max_lag: float | None) -> float | None:
+    if max_lag is None:
+        return None
+    if not (isinstance(max_lag, int | float | np.number) and max_lag > 0):
+        raise ValueError(f"max_lag must be a positive number, in the units of time: {max_lag!r}")
+    return float(max_lag)
+
+
 def _pair_name(earlier: float, later: float) -> str:
     return f"({level_name(earlier)}, {level_name(later)})"

@@ -19,7 +19,7 @@ from bayes_jmcm.design.evaluation import Evaluator
 from bayes_jmcm.design.formula import PAIR_NAMES, Formula
 from bayes_jmcm.design.levels import spelled_numbers
 from bayes_jmcm.design.missed import with_missed_visits
-from bayes_jmcm.design.pairs import Pairs
+from bayes_jmcm.design.pairs import Pairs, checked_max_lag
 from bayes_jmcm.design.schedule import IRREGULAR, Schedule, Times, given_times, shared_times
 from bayes_jmcm.design.ties import Ties
 from bayes_jmcm.design.twins import review_labels
@@ -33,6 +33,9 @@ from bayes_jmcm.errors import (
     listing,
     warn,
 )
+
+# In PyMC and ArviZ, the dimension of the responses. Its labels are their positions in the input.
+ROW = "response_row"
 
 
 @dataclass(frozen=True)
@@ -68,12 +71,7 @@ class Study:
         keep_missed_visits: bool = False,
         schedule: Times | None = None,
     ) -> "Study":
-        if max_lag is not None and not (
-            isinstance(max_lag, int | float | np.number) and max_lag > 0
-        ):
-            raise ValueError(
-                f"max_lag must be a positive number, in the units of time: {max_lag!r}"
-            )
+        max_lag = checked_max_lag(max_lag)
         frame = as_frame(data)
         if len(frame) == 0:
             raise DataError("The data have no rows, so nothing can be estimated.")
@@ -83,7 +81,7 @@ class Study:
         for_response = [*formula.response.columns, *formula.covariates]
         on_scale = formula.time.measured_columns
         table = Table.learn(used, for_response, on_scale, formula.edition, notes)
-        _point_out_compact_dates(table, formula, Remarks(notes))
+        point_out_compact_dates(table, formula, Remarks(notes))
         subject, ids = identify_subjects(used, formula.subject)
 
         observed = (subject >= 0) & table.complete(for_response)
@@ -110,7 +108,7 @@ class Study:
             warn(notes[-1], DataWarning)
         observed = np.append(observed, False)[visits.position]
         notes += _account_for_missed(observed) + _recodings(visits, formula)
-        pairs = Pairs.within(visits, None if max_lag is None else float(max_lag))
+        pairs = Pairs.within(visits, max_lag)
         study = cls(
             formula,
             used,
@@ -228,7 +226,7 @@ def _used_columns(frame: pd.DataFrame, formula: Formula) -> tuple[pd.DataFrame, 
     return used, notes
 
 
-def _point_out_compact_dates(table: Table, formula: Formula, remarks: Remarks) -> None:
+def point_out_compact_dates(table: Table, formula: Formula, remarks: Remarks) -> None:
     terms = [factor for part in formula.parts.values() for factor in part.factors]
     measured = [name for term in (formula.time, *terms) for name in term.measured_columns]
     for name, column in table.columns.items():

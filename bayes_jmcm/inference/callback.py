@@ -7,7 +7,9 @@ compiled copy then serves every data set, and chains run as threads that never t
 
 import hashlib
 import itertools
+from collections import deque
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numba
@@ -18,14 +20,40 @@ import pytensor.tensor as pt
 from numba import types
 from nutpie.compile_pymc import CompiledPyMCModel, address_as_void_pointer
 from pymc.pytensorf import compile, rewrite_pregrad
+from pytensor.compile import SharedVariable
 from pytensor.graph import graph_replace
+from pytensor.graph.basic import equal_computations
+from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
 
 from bayes_jmcm.arrays import Floats, Tensor
+from bayes_jmcm.inference.fixed import Fixed
 
 _DOUBLES = types.CPointer(types.double)
 # Compiled code by its cache key. LLVM never unloads any, so each is loaded once in a process.
 _LOADED: dict[str | None, Any] = {}
+
+
+@dataclass(frozen=True)
+class _Compiled:
+    """A graph with no data in it, its numba function, and the arrays that this takes."""
+
+    inputs: list[Tensor]
+    outputs: list[Tensor]
+    with_gradient: bool
+    function: Any
+    used: list[int]
+
+    def serves(self, inputs: list[Tensor], outputs: list[Tensor], with_gradient: bool) -> bool:
+        return (
+            (with_gradient, len(outputs)) == (self.with_gradient, len(self.outputs))
+            and [variable.type for variable in inputs] == [own.type for own in self.inputs]
+            and equal_computations(outputs, self.outputs, inputs, self.inputs)
+        )
+
+
+# Each time that PyTensor prepares a graph for numba, it registers functions that are never freed.
+_RECENT: deque[_Compiled] = deque(maxlen=64)
 
 # nutpie takes 3 to mean a point that NUTS should reject, and 1 a failure of the same kind.
 _DENSITY = """
@@ -66,18 +94,17 @@ class FlatModel:
         ):
             piece = self.vector[low:high] if np.ndim(value) else self.vector[low]
             piece = piece.reshape(value.shape) if np.ndim(value) > 1 else piece
-            self._pieces[variable] = variable.type.filter_variable(piece)
+            self._pieces[variable] = variable.type.filter_variable(piece.astype(variable.dtype))
 
     def variables(self, names: Sequence[str]) -> Callable[[Floats], list[Floats]]:
         """A function from a point to the named variables' values."""
         graphs = self.model.replace_rvs_by_values([self.model[name] for name in names])
-        function, arrays = self._compile(graph_replace(graphs, self._pieces, strict=False))
+        function, arrays = self._compile(graphs, with_gradient=False)
         return lambda point: function(point, *arrays)
 
     def log_density(self) -> tuple[Any, list[np.ndarray]]:
         """A numba function from a point and some arrays to value and gradient, and those arrays."""
-        value = rewrite_pregrad(graph_replace(self.model.logp(), self._pieces, strict=False))
-        return self._compile([value, pytensor.grad(value, self.vector)])
+        return self._compile([self.model.logp()], with_gradient=True)
 
     def for_nutpie(self) -> CompiledPyMCModel:
         """A model with the one variable ``point``, whose chains start within 1 of `start`."""
@@ -105,14 +132,28 @@ class FlatModel:
             _coords={},
         )
 
-    def _compile(self, outputs: list[Tensor]) -> tuple[Any, list[np.ndarray]]:
+    def _compile(self, graphs: list[Tensor], with_gradient: bool) -> tuple[Any, list[np.ndarray]]:
         """A numba function of the point and some arrays, and this model's values of those."""
-        function = compile([self.vector], outputs, mode="NUMBA", on_unused_input="ignore")
-        shared = (variable.get_value(borrow=True) for variable in function.get_shared())
-        jitted = function.vm.jit_fn
-        key = CACHED_SRC_FUNCTIONS.get(jitted.py_func)
-        arrays = [np.asarray(value, order="C") for value in shared]
-        return jitted if key is None else _LOADED.setdefault(key, jitted), arrays
+        outputs = graph_replace(graphs, self._pieces, strict=False)
+        fixed = [x for x in ancestors(outputs) if x.owner and isinstance(x.owner.op, Fixed)]
+        as_shared = {x: pytensor.shared(x.owner.inputs[0].data) for x in fixed}
+        outputs = graph_replace(outputs, as_shared, strict=False)
+        shared = [x for x in graph_inputs(outputs) if isinstance(x, SharedVariable)]
+        inputs = [self.vector, *shared]
+        blanks = [variable.type() for variable in inputs]
+        blank = graph_replace(outputs, dict(zip(inputs, blanks, strict=True)), strict=False)
+        compiled = next((c for c in _RECENT if c.serves(blanks, blank, with_gradient)), None)
+        if compiled is None:
+            if with_gradient:
+                [value] = rewrite_pregrad(outputs)
+                outputs = [value, pytensor.grad(value, self.vector)]
+            function = compile([self.vector], outputs, mode="NUMBA", on_unused_input="ignore")
+            jitted, used = function.vm.jit_fn, list(map(shared.index, function.get_shared()))
+            if (key := CACHED_SRC_FUNCTIONS.get(jitted.py_func)) is not None:
+                jitted = _LOADED.setdefault(key, jitted)
+            _RECENT.append(compiled := _Compiled(blanks, blank, with_gradient, jitted, used))
+        values = (shared[i].get_value(borrow=True) for i in compiled.used)
+        return compiled.function, [np.asarray(value, order="C") for value in values]
 
 
 def _density_callback(evaluate: Any, arrays: list[np.ndarray]) -> Any:

@@ -2,25 +2,23 @@
 
 import sys
 import time
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import arviz as az
 import joblib
 import numpy as np
-import nutpie
 import pymc as pm
 import xarray as xr
-from pymc.backends.arviz import patch_nutpie_idata
 
 from bayes_jmcm import limits
 from bayes_jmcm.arrays import Floats, Seed
 from bayes_jmcm.compiled.notice import explaining_compilation
-from bayes_jmcm.errors import ConvergenceWarning, warn
-from bayes_jmcm.inference.callback import FlatModel
+from bayes_jmcm.errors import ConvergenceWarning, check_choice, listing, warn
 from bayes_jmcm.priors.joint import JointPrior
+from bayes_jmcm.threads import PYTENSOR
 
-_OUR_OPTIONS = {"target_accept", "max_treedepth", "var_names"}
+_NUTS_OPTIONS = ("target_accept", "max_treedepth")
 # Results compute these for any subject, so they are stored with each draw only on request.
 _MATRICES = ("covariance", "scale_matrix", "correlation")
 
@@ -35,6 +33,8 @@ def sample_nuts(
     model: pm.Model,
     start: dict[str, Floats],
     reported: Collection[str],
+    usual_target_accept: float,
+    /,
     *,
     draws: int,
     tune: int,
@@ -46,18 +46,11 @@ def sample_nuts(
 ) -> xr.DataTree:
     """Sample a model whose value variables are roughly standard normal about `start`.
 
-    An option that only ``pm.sample`` knows sends the whole job there.
+    An option that only ``pm.sample`` knows, or a discrete variable, sends the whole job there.
     """
     _check_effort(draws, tune, chains, cores, sum(np.size(value) for value in start.values()))
-    if not 0 < options["target_accept"] < 1:
-        raise ValueError(f"target_accept must lie between 0 and 1: {options['target_accept']!r}")
-    # The reported coefficients come first, as ArviZ lists variables in this order.
-    variables = [*model.deterministics, *reversed(model.free_RVs)]
-    names = sorted(
-        (variable.name for variable in variables if variable.name not in _MATRICES),
-        key=lambda name: name not in reported,
-    )
-    options["var_names"] = list(dict.fromkeys([*names, *options.get("var_names", ())]))
+    options = _settled(options, usual_target_accept)
+    options["var_names"] = _names_to_keep(model, reported, options.get("var_names"))
     settings = {
         "draws": int(draws),
         "tune": int(tune),
@@ -65,27 +58,104 @@ def sample_nuts(
         "cores": int(min(cores or joblib.cpu_count(), chains)),
     }
     seed = int(np.random.default_rng(random_seed).integers(2**63))
-    if set(options) - _OUR_OPTIONS:
-        options.setdefault("compute_convergence_checks", False)
+    is_ours = set(options) <= {"nuts", "var_names"} and set(options["nuts"]) <= set(_NUTS_OPTIONS)
+    if is_ours and not model.discrete_value_vars:
+        try:
+            return _sample_compiled(model, start, seed, progressbar, settings, options)
+        except _InternalsChanged as error:
+            warn(
+                "This version of PyMC, PyTensor or nutpie lacks something that the fast sampler "
+                f"uses ({error}), so pm.sample runs instead. The posterior is the same, and takes "
+                "longer. The tested versions are in constraints.txt.",
+                RuntimeWarning,
+            )
+            options["nuts_sampler"] = "pymc"
+    options.setdefault("compute_convergence_checks", False)
+    if "step" in options:
+        options = _without_nuts_options(options, usual_target_accept)
+    with PYTENSOR:
         return pm.sample(
             model=model, random_seed=seed, progressbar=progressbar, **settings, **options
         )
 
-    flat = FlatModel(model, start)
-    compiled, began = flat.for_nutpie(), time.perf_counter()
+
+class _InternalsChanged(Exception):
+    """A private name of a library is gone, or takes other arguments."""
+
+
+def _sample_compiled(
+    model: pm.Model,
+    start: dict[str, Floats],
+    seed: int,
+    progressbar: bool,
+    settings: dict[str, int],
+    options: dict[str, Any],
+) -> xr.DataTree:
+    with PYTENSOR:
+        try:
+            import nutpie
+            from pymc.backends.arviz import patch_nutpie_idata
+
+            from bayes_jmcm.inference.callback import FlatModel
+
+            flat = FlatModel(model, start)
+            compiled, evaluate = flat.for_nutpie(), flat.variables(options["var_names"])
+        except (ImportError, AttributeError, TypeError) as error:
+            raise _InternalsChanged(error) from None
+    began = time.perf_counter()
     trace = nutpie.sample(
         compiled,
         seed=seed,
         save_warmup=False,
         progress_bar=bool(progressbar),
-        target_accept=options["target_accept"],
-        maxdepth=options.get("max_treedepth", 10),
+        target_accept=options["nuts"]["target_accept"],
+        maxdepth=options["nuts"].get("max_treedepth", 10),
         **settings,
     )
     seconds = time.perf_counter() - began
-    idata = _with_variables(_finished_draws(trace, chains, draws), flat, options["var_names"])
+    trace = _finished_draws(trace, settings["chains"], settings["draws"])
+    idata = _with_variables(trace, model, evaluate, options["var_names"])
     patch_nutpie_idata(idata, model, sampling_time=seconds)
     return idata
+
+
+def _settled(options: dict[str, Any], usual_target_accept: float) -> dict[str, Any]:
+    """The options with all those of NUTS under ``"nuts"``, where every sampler takes them."""
+    options = dict(options)
+    if options.pop("return_inferencedata", True) is not True:
+        raise ValueError(
+            "sample returns a result, whose idata has the draws, so return_inferencedata must be "
+            "True. For a MultiTrace, call pm.sample on pymc_model."
+        )
+    nuts = dict(options.pop("nuts", None) or options.pop("nuts_sampler_kwargs", None) or {})
+    for name in _NUTS_OPTIONS:
+        if name in options:
+            if name in nuts:
+                raise ValueError(f"{name} is given twice: by itself, and in nuts.")
+            nuts[name] = options.pop(name)
+    if not 0 < nuts.setdefault("target_accept", usual_target_accept) < 1:
+        raise ValueError(f"target_accept must lie between 0 and 1: {nuts['target_accept']!r}")
+    return options | {"nuts": nuts}
+
+
+def _without_nuts_options(options: dict[str, Any], usual_target_accept: float) -> dict[str, Any]:
+    if options["nuts"] != {"target_accept": usual_target_accept}:
+        raise ValueError(f"Give {listing(options['nuts'])} to the step method, and not to sample.")
+    return {name: value for name, value in options.items() if name != "nuts"}
+
+
+def _names_to_keep(
+    model: pm.Model, reported: Collection[str], asked: str | Collection[str] | None
+) -> list[str]:
+    """The reported coefficients come first, as ArviZ lists variables in this order."""
+    known = [variable.name for variable in (*model.deterministics, *reversed(model.free_RVs))]
+    asked = [asked] if isinstance(asked, str) else list(asked or ())
+    for name in asked:
+        check_choice("each of var_names", name, known)
+    usual = sorted(
+        (name for name in known if name not in _MATRICES), key=lambda name: name not in reported
+    )
+    return list(dict.fromkeys([*usual, *asked]))
 
 
 def _check_effort(draws: int, tune: int, chains: int, cores: int | None, size: int) -> None:
@@ -123,18 +193,26 @@ def _finished_draws(trace: xr.DataTree, chains: int, draws: int) -> xr.DataTree:
     )
 
 
-def _with_variables(trace: xr.DataTree, flat: FlatModel, names: list[str]) -> xr.DataTree:
+def _with_variables(
+    trace: xr.DataTree,
+    model: pm.Model,
+    evaluate: Callable[[Floats], list[Floats]],
+    names: list[str],
+) -> xr.DataTree:
     """The model's named variables at each sampled point, beside the sampler's statistics."""
-    points, evaluate = trace["posterior"]["point"].to_numpy(), flat.variables(names)
+    points = trace["posterior"]["point"].to_numpy()
     columns = zip(*map(evaluate, points.reshape(-1, points.shape[-1])), strict=True)
     values = {
         name: np.reshape(column, (*points.shape[:2], *column[0].shape))
         for name, column in zip(names, columns, strict=True)
     }
+    dims = {name: list(model.named_vars_to_dims.get(name, ())) for name in names}
     coords = {
-        name: list(labels) for name, labels in flat.model.coords.items() if labels is not None
+        dim: list(model.coords[dim])
+        for own in dims.values()
+        for dim in own
+        if model.coords.get(dim) is not None
     }
-    dims = {name: list(dims) for name, dims in flat.model.named_vars_to_dims.items()}
     statistics = trace["sample_stats"].to_dataset()
     # The text of a divergence's message has gaps, which netCDF can't store.
     statistics = statistics.drop_vars(

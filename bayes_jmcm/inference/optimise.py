@@ -1,7 +1,6 @@
 """Find a maximum, and prove that it is one."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -9,6 +8,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from bayes_jmcm.arrays import Floats
+from bayes_jmcm.threads import handling
 
 type Objective = Callable[[Floats], tuple[float, Floats]]
 
@@ -81,7 +81,7 @@ def climb(
 
     options = {"gtol": _CLOSE_ENOUGH, "maxiter": min(iterations, MAX_ITERATIONS)}
     with (
-        warnings.catch_warnings(action="ignore", category=RuntimeWarning),
+        handling(RuntimeWarning, "ignore"),
         np.errstate(all="ignore"),
     ):
         result = minimize(descent, np.zeros(len(start)), jac=True, method="BFGS", options=options)

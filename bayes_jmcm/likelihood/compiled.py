@@ -109,7 +109,8 @@ def _run(
 ) -> tuple[Floats, ...]:
     """Run the kernel, on threads if there is enough to do. Their number changes no digit."""
     function = compile_likelihood(kernel)
-    settings = (np.array(coordinates, dtype=np.float64), float(inverse_nu), log_link, with_gradient)
+    point, no_offsets = np.array(coordinates, dtype=np.float64), np.empty(0)
+    settings = (point, float(inverse_nu), log_link, with_gradient, no_offsets)
     threads = len(packed.chunks) // _CHUNKS_FOR_A_THREAD
     if threads < 2:
         return function(*settings, *packed)

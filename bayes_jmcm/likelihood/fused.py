@@ -18,7 +18,7 @@ import numpy as np
 
 from bayes_jmcm.arrays import Floats, Ints
 from bayes_jmcm.compiled import vectormath as vm
-from bayes_jmcm.compiled.jit import compile_cached, fingerprint, piece
+from bayes_jmcm.compiled.jit import compile_cached, piece
 from bayes_jmcm.covariance.kernel import DETERMINANT, SLOPE, TABLE_ROWS, TAPE_ROWS, Kernel
 from bayes_jmcm.likelihood.family import fill_constants, radial_terms
 from bayes_jmcm.likelihood.packing import FIRST_PAIR, FIRST_ROW, PAIR_END, RESPONSES, ROW_END
@@ -79,9 +79,10 @@ def _backward(adjoint: Callable[..., None], scales_rows: bool, s: _Subject, weig
             bar[j] *= s.inverse_sd[j] ** 2
             s.log_variance_bar[j] -= 0.5 * bar[j] * s.y[j]
     adjoint(s.x, s.y, s.widths, s.table, s.pair_end, s.tape, bar, s.a_bar)
-    for j in range(len(bar) if scales_rows else 0):
-        s.log_variance_bar[j] -= 0.5 * bar[j] * s.x[j]
-        bar[j] *= s.inverse_sd[j]
+    if scales_rows:
+        for j in range(len(bar)):
+            s.log_variance_bar[j] -= 0.5 * bar[j] * s.x[j]
+            bar[j] *= s.inverse_sd[j]
 
 
 @piece
@@ -120,7 +121,7 @@ def _integrate_out(
 
 
 def cache_key(kernel: Kernel) -> str:
-    return kernel.cache_key(compile_likelihood.__wrapped__) + fingerprint([radial_terms])
+    return kernel.cache_key(compile_likelihood.__wrapped__)
 
 
 @cache
@@ -128,8 +129,12 @@ def compile_likelihood(kernel: Kernel) -> Any:
     """The compiled log-likelihood for one parametrization.
 
     It takes the coordinates of the three parts, 1 / nu, whether the mean has a log link, whether
-    to find the gradient, and the arrays of a `Packed`. It returns each subject's log density and
-    squared distance, and for each chunk the weighted gradient in the coordinates and log nu.
+    to find the gradient, `offsets`, and the arrays of a `Packed`. It returns each subject's log
+    density and squared distance, and for each chunk the weighted gradient in the coordinates and
+    log nu.
+
+    `offsets` is empty, or joins what to add to each visit's mean, each visit's log variance and
+    each pair's predictor. Their gradient is left in their place, so subjects must share no pair.
     """
     expand, whiten, adjoint = kernel.expand, kernel.whiten, kernel.adjoint
     scales_rows = kernel.scales_rows
@@ -139,6 +144,7 @@ def compile_likelihood(kernel: Kernel) -> Any:
         inverse_nu: float,
         log_link: bool,
         with_gradient: bool,
+        offsets: Floats,
         response: Floats,
         weights: Floats,
         chunks: Ints,
@@ -175,6 +181,13 @@ def compile_likelihood(kernel: Kernel) -> Any:
             _predict(mean_basis, row, coordinates[:p], rows[_MEAN, :row_count])
             _predict(variance_basis, row, coordinates[p:d], rows[_LOG_VARIANCE, :row_count])
             _predict(pair_basis, pair, coordinates[d:], a)
+            of_mean = offsets[row : row + row_count]
+            of_variance = offsets[len(response) + row :][:row_count]
+            of_pairs = offsets[2 * len(response) + pair :][:pair_count]
+            if len(offsets):
+                vm.add_multiple(rows[_MEAN, :row_count], 1.0, of_mean)
+                vm.add_multiple(rows[_LOG_VARIANCE, :row_count], 1.0, of_variance)
+                vm.add_multiple(a, 1.0, of_pairs)
             _standardise(y, log_link, rows)
             expand(a, table)
             vm.fill(a_bar, 0.0)
@@ -191,6 +204,10 @@ def compile_likelihood(kernel: Kernel) -> Any:
                 _project(mean_basis, row, mean_bar, gradient[:p])
                 _project(variance_basis, row, rows[_LOG_VARIANCE_BAR, :row_count], gradient[p:d])
                 _project(pair_basis, pair, a_bar, gradient[d:-1])
+                if len(offsets):
+                    vm.copy(of_mean, mean_bar)
+                    vm.copy(of_variance, rows[_LOG_VARIANCE_BAR, :row_count])
+                    vm.copy(of_pairs, a_bar)
         return values, distances, gradients
 
     return compile_cached(log_likelihood, cache_key(kernel))
@@ -261,9 +278,10 @@ def _evaluate_subjects(
             vm.add_multiple(a_bar[first_pair:pair_end], -weight, table[SLOPE, first_pair:pair_end])
         if responses < len(r):
             log_det += _integrate_out(whiten, scales_rows, s, response[own], r, missed)
-            for k in range(len(r) - responses if with_gradient else 0):
-                _forward(whiten, scales_rows, s, missed[0, k, : len(r)])
-                _backward(adjoint, scales_rows, s, weight)
+            if with_gradient:
+                for k in range(len(r) - responses):
+                    _forward(whiten, scales_rows, s, missed[0, k, : len(r)])
+                    _backward(adjoint, scales_rows, s, weight)
 
         distances[i] = _forward(whiten, scales_rows, s, r)
         radial, down_weight, radial_slope = radial_terms(distances[i], responses, inverse_nu)

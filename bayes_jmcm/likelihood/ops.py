@@ -18,7 +18,6 @@ from pytensor.tensor.math import Sum
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_specialize
 
 from bayes_jmcm.arrays import Tensor
-from bayes_jmcm.compiled.jit import fingerprint
 from bayes_jmcm.covariance.kernel import Kernel
 from bayes_jmcm.likelihood import fused
 from bayes_jmcm.likelihood.packing import Packed, Placement
@@ -26,14 +25,15 @@ from bayes_jmcm.likelihood.packing import Packed, Placement
 _ARRAYS = len(Packed._fields)
 
 
-class _KernelOp(Op):
+class KernelOp(Op):
     __props__ = ("kernel", "log_link")
 
     def __init__(self, kernel: Kernel, log_link: bool) -> None:
         self.kernel, self.log_link = kernel, log_link
 
     def __str__(self) -> str:
-        return type(self).__name__
+        # PyTensor names the Op when another backend lacks it.
+        return f'{type(self).__name__}{{for JAX use engine="graph"}}'
 
     def implementation(self) -> Callable[..., Any]:
         """A function of the inputs that runs both as Python and under numba."""
@@ -49,8 +49,12 @@ class _KernelOp(Op):
         others = [grad_not_implemented(self, i, inputs[i]) for i in range(2, len(inputs))]
         return [gradient[:-1], -gradient[-1] / inputs[1], *others]
 
+    def _no_second_derivative(self, inputs: Sequence[Tensor]) -> list[Tensor]:
+        reason = 'The compiled kernel has no second derivative. Use engine="graph".'
+        return [grad_not_implemented(self, i, x, reason) for i, x in enumerate(inputs)]
 
-class TotalDensity(_KernelOp):
+
+class TotalDensity(KernelOp):
     """(coordinates, 1 / nu, *packed) -> the weighted sum over subjects, and its gradient."""
 
     def make_node(self, *inputs: Tensor) -> Apply:
@@ -64,7 +68,14 @@ class TotalDensity(_KernelOp):
         ) -> Any:
             response, weights = np.ascontiguousarray(response), np.ascontiguousarray(weights)
             values, _, gradients = run(
-                coordinates.copy(), inverse_nu.item(), log_link, True, response, weights, *rest
+                coordinates.copy(),
+                inverse_nu.item(),
+                log_link,
+                True,
+                np.empty(0),
+                response,
+                weights,
+                *rest,
             )
             value, gradient = 0.0, np.zeros(gradients.shape[1])
             for i in range(len(values)):
@@ -80,12 +91,11 @@ class TotalDensity(_KernelOp):
         self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
     ) -> list[Tensor]:
         if not isinstance(cotangents[1].type, DisconnectedType):
-            reason = 'The compiled kernel has no second derivative. Use engine="graph".'
-            return [grad_not_implemented(self, i, x, reason) for i, x in enumerate(inputs)]
+            return self._no_second_derivative(inputs)
         return self._input_gradients(inputs, cotangents[0] * outputs[1])
 
 
-class SubjectDensity(_KernelOp):
+class SubjectDensity(KernelOp):
     """(coordinates, 1 / nu, order, *packed, *pooled) -> each subject's log density."""
 
     def make_node(self, *inputs: Tensor) -> Apply:
@@ -103,7 +113,13 @@ class SubjectDensity(_KernelOp):
         ) -> Any:
             response = np.ascontiguousarray(response)
             values, _, _ = run(
-                coordinates.copy(), inverse_nu.item(), log_link, False, response, *rest[:7]
+                coordinates.copy(),
+                inverse_nu.item(),
+                log_link,
+                False,
+                np.empty(0),
+                response,
+                *rest[:7],
             )
             in_design_order = np.empty(len(values))
             for i in range(len(values)):
@@ -132,9 +148,9 @@ def sum_subjects_in_kernel(graph: Any, node: Apply) -> list[Tensor] | None:
     return [total(*source.inputs[:2], *source.inputs[-_ARRAYS:])[0]]
 
 
-@register_funcify_and_cache_key(_KernelOp)
-def _compile_op(op: _KernelOp, node: Apply, **_: Any) -> tuple[Any, str]:
-    key = f"{op}_{op.log_link}_{fused.cache_key(op.kernel)}_{fingerprint([log_density])}"
+@register_funcify_and_cache_key(KernelOp)
+def _compile_op(op: KernelOp, node: Apply, **_: Any) -> tuple[Any, str]:
+    key = f"{type(op).__name__}_{op.log_link}_{fused.cache_key(op.kernel)}"
     return numba_njit(op.implementation()), key
 
 

@@ -27,6 +27,7 @@ from bayes_jmcm.parameters.regression import Regression
 from bayes_jmcm.priors.joint import JointPrior, Plausible
 from bayes_jmcm.priors.specs import PriorSpec
 from bayes_jmcm.results.small_samples import sandwich_problems
+from bayes_jmcm.threads import PYTENSOR
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -41,6 +42,9 @@ class _Slopes(Regression):
     def term_map(self, select: Mapping[str, Floats]) -> pd.DataFrame:
         return super().term_map(select).iloc[1:]
 
+    def coordinate_map(self, select: Mapping[str, Floats]) -> Floats:
+        return super().coordinate_map(select)[:, 1:]
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Cutpoints(Block):
@@ -52,6 +56,11 @@ class _Cutpoints(Block):
         intercept = (self.mean.to_terms @ select["beta"])[0]
         shifts = np.vstack([0 * intercept, select[self.name]])
         return pd.DataFrame(-intercept - shifts, self.terms)
+
+    def coordinate_map(self, select: Mapping[str, Floats]) -> Floats:
+        first, *later = np.eye(len(self.terms))
+        intercept = select["beta"].T @ self.mean.from_terms[:, 0]
+        return select[self.name].T @ (first - np.array(later)) - np.outer(intercept, first)
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,7 +140,8 @@ class LorelogramCore(Core):
             spread,
             jacobian=True,
         )
-        return *build(pairwise, self.link, self.layout, mode), prior
+        with PYTENSOR:
+            return *build(pairwise, self.link, self.layout, mode), prior
 
 
 def event(design: LorelogramDesign) -> str:

@@ -1,7 +1,7 @@
 """`Lorelogram`, the front door for binary and ordinal responses."""
 
-import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import wraps
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -15,11 +15,35 @@ from bayes_jmcm.lorelogram.empirical import empirical
 from bayes_jmcm.lorelogram.results import LorelogramFit, LorelogramPosterior, SmoothLorelogram
 from bayes_jmcm.priors.joint import by_name
 from bayes_jmcm.priors.specs import Priors, PriorSpec, Shrinkage
+from bayes_jmcm.threads import handling
 
 if TYPE_CHECKING:
     import pymc as pm
 
+_FEWEST_LIKELY_DRAWS = 50
 _LEARNED = Shrinkage()
+
+
+def _telling_strength_from_draws[**Options, Sampled](
+    sample: Callable[Options, Sampled],
+) -> Callable[Options, Sampled]:
+    @wraps(sample)
+    def checked(*arguments: Options.args, **options: Options.kwargs) -> Sampled:
+        given = arguments[1:]
+        if (
+            len(given) == 1
+            and "draws" not in options
+            and isinstance(given[0], int)
+            and given[0] >= _FEWEST_LIKELY_DRAWS
+        ):
+            warn(
+                f"sample({given[0]}) sets the strength of the shrinkage, and not the number of "
+                f"draws. Write shrinkage={given[0]} or draws={given[0]}.",
+                UserWarning,
+            )
+        return sample(*arguments, **options)
+
+    return checked
 
 
 class Lorelogram:
@@ -133,7 +157,7 @@ class Lorelogram:
         check_choice("jackknife", jackknife or "exact", ("one-step", "exact"))
         if isinstance(df, str):
             check_choice("df", df, ["cv"])
-        with warnings.catch_warnings(action="ignore", category=DataWarning):
+        with handling(DataWarning, "ignore"):
             model = Lorelogram(
                 smoothing.smooth_formula(self.study.formula), self.study.frame, **self.options
             )
@@ -144,6 +168,7 @@ class Lorelogram:
         model.core.announce()
         return SmoothLorelogram(model, solution)
 
+    @_telling_strength_from_draws
     def sample(
         self,
         shrinkage: Shrinkage | float | None = _LEARNED,
@@ -176,11 +201,11 @@ class Lorelogram:
         specs = _prior_specs(shrinkage, priors)
         settings: dict[str, Any] = {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
         model, start, prior = self.core.in_pymc(specs)
-        pymc_options.setdefault("target_accept", target_accept(prior))
         idata = sample_nuts(
             model,
             start,
             list(self.core.layout.spans),
+            target_accept(prior),
             random_seed=random_seed,
             progressbar=progressbar,
             **settings,

@@ -9,7 +9,8 @@ from bayes_jmcm.arrays import Floats
 from bayes_jmcm.inference.mode import Mode
 from bayes_jmcm.lorelogram.pairwise import Pairwise
 from bayes_jmcm.parameters.layout import Layout
-from bayes_jmcm.pymc_models.coefficients import add_coordinates, add_terms
+from bayes_jmcm.pymc_models.coefficients import add_coordinates
+from bayes_jmcm.pymc_models.terms import Terms
 
 
 def build(
@@ -21,7 +22,7 @@ def build(
     )
     with pm.Model(model=None) as model:
         coordinates, start = add_coordinates(mode.prior, mode)
-        add_terms(layout, coordinates)
+        coordinates = Terms(layout, coordinates).coordinates()
         # Margins and odds ratios don't define a joint distribution, so there is none to observe.
         pm.Potential("pairwise_likelihood", shared.log_likelihood(link, coordinates, pt))
     return model, start

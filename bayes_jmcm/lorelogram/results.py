@@ -1,7 +1,7 @@
 """Fitted lorelograms."""
 
 from abc import abstractmethod
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -257,6 +257,13 @@ class LorelogramPosterior(Sampled, LorelogramResult):
         At a long lag, a high probability marks a lasting trait, and a low one a passing state.
         """
         return float(np.mean(self._log_odds_ratios(self._lags([lag]), start, at) > threshold))
+
+    def to_arviz(self, unit: str = "subject", *, random_seed: object = None) -> NoReturn:
+        """Refused: with no likelihood there is no LOO and no predictive draw. Use `idata`."""
+        raise ValueError(
+            "A lorelogram has no likelihood, so it has no LOO and no predictive checks. Its idata "
+            "has the draws, for ArviZ's summaries and diagnostics."
+        )
 
     @property
     def _is_penalised(self) -> bool:

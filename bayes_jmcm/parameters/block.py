@@ -65,6 +65,10 @@ class Block:
         """
         return pd.DataFrame(select[self.name], self.terms)
 
+    def coordinate_map(self, select: Mapping[str, Floats]) -> Floats:
+        """The way back: the matrix that gives what its linked values add to all the coordinates."""
+        return select[self.name].T
+
     def natural(self, linked: Floats | Tensor, xp: ModuleType = np) -> Floats | Tensor:
         """The reported values. An interval is symmetric on the linked scale."""
         return xp.exp(linked) if self.is_positive else linked

@@ -49,9 +49,21 @@ class Layout:
     @cached_property
     def term_maps(self) -> dict[str, pd.DataFrame]:
         """For each block, the matrix from the coordinates to its linked values, by term."""
-        identity = np.eye(self.size)
-        select = {block.name: identity[self.spans[block.name]] for block in self.blocks}
+        select = self._selections()
         return {block.name: block.term_map(select) for block in self.blocks}
+
+    def ways_back(self, block: Block) -> tuple[Floats, Floats]:
+        """A block's share of the coordinates, from its linked values and from the coordinates."""
+        select = self._selections()
+        back = block.coordinate_map(select)
+        if len(block.terms) == block.size:
+            # The product below is the same, but for a rounding that raw powers magnify.
+            return back, select[block.name].T @ select[block.name]
+        return back, back @ self.term_maps[block.name].to_numpy()
+
+    def _selections(self) -> dict[str, Floats]:
+        identity = np.eye(self.size)
+        return {block.name: identity[self.spans[block.name]] for block in self.blocks}
 
     def of(self, name: str, points: Floats) -> Floats:
         return points[..., self.spans[name]]

@@ -24,5 +24,8 @@ class Regression(Block):
     def term_map(self, select: Mapping[str, Floats]) -> pd.DataFrame:
         return pd.DataFrame(self.part.to_terms @ select[self.name], self.part.terms)
 
+    def coordinate_map(self, select: Mapping[str, Floats]) -> Floats:
+        return select[self.name].T @ self.part.from_terms
+
     def coordinates_of(self, given: object, label: str) -> Floats:
         return self.part.from_terms @ by_term(self.part.terms, given, label)

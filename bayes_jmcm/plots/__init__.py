@@ -3,6 +3,7 @@
 from bayes_jmcm.plots.association import lorelogram, lorelogram_surface
 from bayes_jmcm.plots.checks import chains, mahalanobis_qq, residual_qq, variogram_check
 from bayes_jmcm.plots.fitted import correlation_map, correlations, curves, regressogram
+from bayes_jmcm.plots.loo import loo_pit, pareto_k
 from bayes_jmcm.plots.subjects import forecast, profiles
 
 __all__ = [
@@ -11,9 +12,11 @@ __all__ = [
     "correlations",
     "curves",
     "forecast",
+    "loo_pit",
     "lorelogram",
     "lorelogram_surface",
     "mahalanobis_qq",
+    "pareto_k",
     "profiles",
     "regressogram",
     "residual_qq",

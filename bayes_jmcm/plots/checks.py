@@ -106,7 +106,10 @@ def chains(posterior: Sampled, *, axes: style.Row | None = None) -> style.Row:
     axes = style.panels(axes, 2)
     name, term = posterior.diagnostics.table["ess_bulk"].fillna(0).idxmin()
     draws = posterior.idata["posterior"][name]
-    draws = draws.sel({f"{name}_term": term}) if term else draws
+    if name in posterior.additions and term:
+        draws = draws.isel(dict(zip(list(draws.sizes)[2:], map(int, term.split(",")), strict=True)))
+    elif term:
+        draws = draws.sel({f"{name}_term": term})
     title = f"{name}[{term}]" if term else name
     values = draws.to_numpy()
     if name.endswith("_strength"):

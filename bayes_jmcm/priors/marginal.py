@@ -1,6 +1,6 @@
 """A prior on a few parameters as they are reported, seen from an unconstrained scale."""
 
-import threading
+import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Protocol
@@ -9,6 +9,7 @@ import numpy as np
 
 from bayes_jmcm.arrays import Floats, Tensor
 from bayes_jmcm.priors.specs import Prior
+from bayes_jmcm.threads import PYTENSOR
 
 
 class Density(NamedTuple):
@@ -48,6 +49,11 @@ class DefaultNu:
 
     def unconstrain(self, guess: Floats) -> Floats:
         return np.log(guess)
+
+    def log_densities(self, values: Floats) -> Floats:
+        """At many values, with shape (..., 1)."""
+        constant = self.shape * math.log(self.rate) - math.lgamma(self.shape)
+        return (constant + (self.shape - 1) * np.log(values) - self.rate * values).sum(-1)
 
     def variable(self, name: str) -> Tensor:
         import pymc as pm
@@ -89,12 +95,13 @@ class NamedMarginal:
             raise ValueError(f"{self.prior} has invalid parameters.")
 
     def __call__(self, free: Floats) -> Density:
-        return Density(*_compiled_density(self, threading.get_ident())(free))
+        with PYTENSOR:
+            return Density(*_compiled_density(self)(free))
 
     def unconstrain(self, guess: Floats) -> Floats:
         from pymc.distributions.distribution import support_point
 
-        with np.errstate(all="ignore"):
+        with PYTENSOR, np.errstate(all="ignore"):
             free, typical = (
                 self.forward(_tensor(value)).eval(mode="FAST_COMPILE")
                 for value in (guess, support_point(self._rv))
@@ -126,10 +133,20 @@ class NamedMarginal:
 
         return pm.logp(self._rv, value).sum()
 
+    def log_densities(self, values: Floats) -> Floats:
+        """At many values, with shape (..., size)."""
+        from pytensor.graph import vectorize_graph
+
+        with PYTENSOR:
+            one = self._rv.type().astype("float64").type()
+            many = vectorize_graph(self.log_density(one), {one: _tensor(values)})
+            return many.eval(mode="FAST_COMPILE")
+
     def draw(self, rng: np.random.Generator) -> Floats:
-        function, generator = self._sampler
-        generator.set_value(rng, borrow=True)
-        return function()
+        with PYTENSOR:
+            function, generator = self._sampler
+            generator.set_value(rng, borrow=True)
+            return function()
 
     @cached_property
     def _built(self) -> tuple[Tensor, Any]:
@@ -158,8 +175,8 @@ class NamedMarginal:
 
 
 @lru_cache(256)
-def _compiled_density(marginal: NamedMarginal, thread: int) -> Any:
-    """Models with the same prior share one function, but threads can't."""
+def _compiled_density(marginal: NamedMarginal) -> Any:
+    """Models with the same prior share one function."""
     import pytensor.tensor as pt
     from pymc.pytensorf import compile
 

@@ -10,10 +10,11 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from bayes_jmcm.arrays import Floats, Tensor
+from bayes_jmcm.inference.fixed import fixed
 from bayes_jmcm.inference.mode import Mode, Quadratic
-from bayes_jmcm.parameters.layout import Layout
 from bayes_jmcm.priors.joint import JointPrior
-from bayes_jmcm.pymc_models.distribution import Law
+from bayes_jmcm.pymc_models.distribution import Law, parameters_among
+from bayes_jmcm.pymc_models.terms import times
 
 
 def add_coordinates(prior: JointPrior, mode: Mode) -> tuple[Tensor, dict[str, Floats]]:
@@ -23,15 +24,14 @@ def add_coordinates(prior: JointPrior, mode: Mode) -> tuple[Tensor, dict[str, Fl
     """
     model, size = pm.modelcontext(None), len(prior.mean)
     model.add_coord("coordinate", np.arange(size))
-    mean = pm.Data("prior_mean", prior.mean, dims="coordinate")
-    precision = pm.Data("prior_precision", prior.precision, dims="coordinate")
+    mean, precision = fixed("mean", prior.mean), fixed("precision", prior.precision)
     start, quadratic = {}, mode.quadratic(size)
     for group, log_scales in prior.split_scales(mode.log_scales):
         # The half-normal scale is sampled as a multiple of the size at which the data can just tell
         # it from zero. In a horseshoe it trades off against the local scales, along a ridge that is
         # straight only in logs.
         reach = max(group.unit / np.median(quadratic.errors[group.indices]), 1.0)
-        sigma = pm.Data(f"{group.part}_multiple_sigma", reach)
+        sigma = fixed(f"{group.part}_reach", reach)
         transform = pm.distributions.transforms.log if group.horseshoe else FoldedSinh()
         multiple = pm.HalfNormal(f"{group.part}_multiple", sigma, default_transform=transform)
         at_mode = transform.forward(reach * np.exp(log_scales[0]), reach).eval(mode="FAST_COMPILE")
@@ -40,30 +40,17 @@ def add_coordinates(prior: JointPrior, mode: Mode) -> tuple[Tensor, dict[str, Fl
         if group.horseshoe:
             local_scales = pm.HalfCauchy(f"{group.part}_local_scale", 1.0, shape=len(group.indices))
             start[f"{local_scales.name}_log__"] = log_scales[1:]
-        # As data, so that the compiled code serves any data set.
-        shared = replace(group, unit=pm.Data(f"{group.part}_shrinkage_unit", group.unit))
+        shared = replace(group, unit=fixed(f"{group.part}_unit", group.unit))
         pm.Deterministic(f"{group.part}_strength", shared.strength(scale))
-        indices = pm.Data(f"{group.part}_shrunk", group.indices)
+        indices = fixed(f"{group.part}_shrunk", group.indices)
         precision = precision[indices].set(shared.precision(scale, local_scales))
 
-    law = CoefficientLaw(prior)
-    variable = law(mean, precision, *_whitening_data(prior, quadratic))
+    _, variable = CoefficientLaw(prior)(mean, precision, *_whitening_arrays(prior, quadratic))
     value = model.register_rv(
         variable, "coordinates", dims=("coordinate",), default_transform=Whitening(prior)
     )
     start[model.rvs_to_values[value].name] = np.zeros(size)
-    return _times(pytensor.shared(prior.to_coordinates), value), start
-
-
-def add_terms(layout: Layout, coordinates: Tensor) -> None:
-    """Add each block's reported values to the current model, with a dimension for its terms."""
-    for block in layout.blocks:
-        if block.terms:
-            dimension = f"{block.name}_term"
-            pm.modelcontext(None).add_coord(dimension, block.terms)
-            matrix = pytensor.shared(np.array(layout.term_maps[block.name], order="C"))
-            values = block.natural(_times(matrix, coordinates), pt)
-            pm.Deterministic(block.name, values, dims=dimension)
+    return times(pytensor.shared(prior.to_coordinates), value), start
 
 
 class FoldedSinh(Transform):
@@ -103,7 +90,7 @@ class Whitening(Transform):
         self.prior = prior
 
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        mean, precision, _, *arrays = inputs[2:]
+        mean, precision, _, *arrays = parameters_among(inputs)
         quadratic = Quadratic(*arrays)
         for indices, marginal in self.prior.marginals:
             value = value[indices].set(marginal.forward(value[indices]))
@@ -114,29 +101,25 @@ class Whitening(Transform):
         return factor.T @ step - shift
 
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return self._unwhiten(value, *inputs[2:])[0]
+        return self.unwhiten(value, *parameters_among(inputs))[0]
 
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return self._unwhiten(value, *inputs[2:])[1]
+        return self.unwhiten(value, *parameters_among(inputs))[1]
 
-    def _unwhiten(
+    def unwhiten(
         self, step: Tensor, mean: Tensor, precision: Tensor, log_det: Tensor, *arrays: Tensor
     ) -> tuple[Tensor, Tensor]:
+        """The prior coordinates, and the log Jacobian."""
         quadratic = Quadratic(*arrays)
         if self.prior.learned:
             factor, shift = _conditional(quadratic, mean, precision)
             step = pt.linalg.solve_triangular(factor.T, step + shift, lower=False)
             log_det = log_det - pt.log(pt.diagonal(factor)).sum()
-        value = quadratic.centre + _times(quadratic.frame, step)
+        value = quadratic.centre + times(quadratic.frame, step)
         for indices, marginal in self.prior.marginals:
             constrained, log_jacobian = marginal.backward(value[indices])
             value, log_det = value[indices].set(constrained), log_det + log_jacobian
         return value, log_det
-
-
-def _times(matrix: Tensor, vector: Tensor) -> Tensor:
-    """``matrix @ vector`` as a plain loop. PyTensor compiles a stub for BLAS in every process."""
-    return (matrix * vector).sum(axis=1)
 
 
 def _conditional(quadratic: Quadratic, mean: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
@@ -145,15 +128,13 @@ def _conditional(quadratic: Quadratic, mean: Tensor, precision: Tensor) -> tuple
     return factor, pt.linalg.solve_triangular(factor, slope, lower=True)
 
 
-def _whitening_data(prior: JointPrior, quadratic: Quadratic) -> list[Tensor]:
+def _whitening_arrays(prior: JointPrior, quadratic: Quadratic) -> list[Tensor]:
     """A PyMC transform sees only its variable's parameters, so these ride along as parameters."""
     if not prior.learned:
         factor = np.linalg.cholesky(quadratic.given(prior.mean, prior.precision)[1])
         quadratic = replace(quadratic, frame=quadratic.frame @ np.linalg.inv(factor).T)
     arrays = {"log_det": np.linalg.slogdet(quadratic.frame)[1], **vars(quadratic)}
-    return [
-        pm.Data(f"whitening_{name}", np.array(array, order="C")) for name, array in arrays.items()
-    ]
+    return [fixed(role, array) for role, array in arrays.items()]
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,7 +144,7 @@ class CoefficientLaw(Law):
     signature = "(k),(k),(),(k),(k,k),(k),(k,k)->(k)"
 
     def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
-        mean, precision = parameters[:2]
+        mean, precision, *_ = parameters
         constant = pt.log(pt.where(precision > 0, precision / (2 * np.pi), 1.0))
         normal = 0.5 * (constant - precision * (value - mean) ** 2).sum()
         return normal + sum(
@@ -174,4 +155,4 @@ class CoefficientLaw(Law):
         return self.prior.draw(rng, parameters[1])
 
     def support_point(self, *parameters: Tensor) -> Tensor:
-        return Whitening(self.prior).backward(pt.zeros_like(parameters[0]), None, None, *parameters)
+        return Whitening(self.prior).unwhiten(pt.zeros_like(parameters[0]), *parameters)[0]

@@ -1,32 +1,19 @@
 """A report's pictures, each with a sentence on how to read it."""
 
-import base64
-import io
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
 import pandas as pd
-from matplotlib.figure import Figure
 
 from bayes_jmcm import plots
-from bayes_jmcm.plots.style import GROUP_COLOURS, PANEL_SIZE
+from bayes_jmcm.plots.style import GROUP_COLOURS
+from bayes_jmcm.report.loo import loo_sections
+from bayes_jmcm.report.section import Drawer, Section, drawn
 from bayes_jmcm.results.base import Result
 from bayes_jmcm.results.joint import JointResult
-from bayes_jmcm.results.posterior import Sampled
+from bayes_jmcm.results.posterior import Posterior, Sampled
 
 # Checks factor every subject's matrix and simulate whole data sets.
 _MOST_WORK_FOR_CHECKS = 5_000_000
-
-
-@dataclass(frozen=True)
-class Section:
-    """`image` is a PNG in base 64. Without one, `text` says why."""
-
-    title: str
-    text: str
-    image: str | None = None
-    panels: int = 1
 
 
 def reading_guide(result: Result) -> str:
@@ -52,10 +39,17 @@ def sections(result: Result) -> list[Section]:
             "no drift."
         )
         pictures.append(("Sampling", text, [(plots.chains, 2)]))
-    return [_draw(result, *picture) for picture in pictures]
+    found = [drawn(result, *picture) for picture in pictures]
+    if isinstance(result, Posterior) and not _is_too_large(result):
+        found += loo_sections(result)
+    return found
 
 
-type _Picture = tuple[str, str, list[tuple[Callable[..., object], int]]]
+type _Picture = tuple[str, str, list[Drawer]]
+
+
+def _is_too_large(result: Result) -> bool:
+    return int((result.core.study.visits.sizes**2).sum()) > _MOST_WORK_FOR_CHECKS
 
 
 def _grouping(result: JointResult) -> str | None:
@@ -86,7 +80,7 @@ def _joint_pictures(result: JointResult) -> list[_Picture]:
             [(partial(plots.curves, by=by), 3)],
         ),
     ]
-    if (result.model.study.visits.sizes**2).sum() > _MOST_WORK_FOR_CHECKS:
+    if _is_too_large(result):
         return [
             *pictures,
             ("Checks", "These data are too large to check here. See bayes_jmcm.plots.", []),
@@ -131,23 +125,3 @@ def _lorelogram_pictures() -> list[_Picture]:
             [(plots.lorelogram, 1), (plots.lorelogram_surface, 1)],
         ),
     ]
-
-
-def _draw(
-    result: Result, title: str, text: str, drawers: list[tuple[Callable[..., object], int]]
-) -> Section:
-    count = sum(panels for _, panels in drawers)
-    if count == 0:
-        return Section(title, text)
-    # The page is two panels wide, so three are drawn narrower to keep their text legible.
-    figure = Figure((PANEL_SIZE[0] * min(count, 2.3), PANEL_SIZE[1]), layout="constrained")
-    axes = list(figure.subplots(1, count, squeeze=False, gridspec_kw={"wspace": 0.06})[0])
-    try:
-        for draw, panels in drawers:
-            own, axes = axes[:panels], axes[panels:]
-            draw(result, **({"axes": own} if panels > 1 else {"ax": own[0]}))
-    except (ValueError, NotImplementedError) as error:
-        return Section(title, f"This could not be drawn: {error}")
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
-    return Section(title, text, base64.b64encode(buffer.getvalue()).decode(), count)

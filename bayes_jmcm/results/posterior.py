@@ -1,14 +1,16 @@
 """Posteriors from NUTS."""
 
+import json
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
 
-from bayes_jmcm.arrays import Floats
+from bayes_jmcm.arrays import Floats, Seed
 from bayes_jmcm.core.joint import JointCore
-from bayes_jmcm.errors import ConvergenceWarning, warn
+from bayes_jmcm.errors import ConvergenceWarning, check_choice, listing, warn
 from bayes_jmcm.inference.diagnostics import Diagnostics
 from bayes_jmcm.priors.specs import PriorSpec, describe_priors
 from bayes_jmcm.results.base import Result
@@ -23,6 +25,8 @@ if TYPE_CHECKING:
 
 # The log-likelihood has a value for each subject and draw. Past this many, draws are thinned.
 _MOST_LOG_LIKELIHOODS = 40_000_000
+_ADDITIONS = "added_to_pymc_model"
+_PRIOR_DRAWS = 500
 
 
 class Sampled(Result):
@@ -44,6 +48,11 @@ class Sampled(Result):
         super().__init__(model, Draws(draws))
         self.idata, self.priors = idata, priors
 
+    @property
+    def additions(self) -> list[str]:
+        """The variables and potentials that had been added to ``pymc_model``."""
+        return json.loads(self.idata["posterior"].attrs.get(_ADDITIONS, "[]"))
+
     @cached_property
     def diagnostics(self) -> Diagnostics:
         """R-hat, effective sample sizes and divergences, from ArviZ."""
@@ -51,12 +60,16 @@ class Sampled(Result):
         layout = self.core.layout
         index, values = layout.reported(layout.estimated, self.uncertainty.points)
         scalars = [name for name in map(str, posterior.data_vars) if name.endswith("_strength")]
+        others = [*scalars, *(name for name in self.additions if name in posterior.data_vars)]
         values = np.column_stack(
-            [values, *(posterior[name].to_numpy().ravel() for name in scalars)]
+            [values, *(posterior[name].to_numpy().reshape(len(values), -1) for name in others)]
         )
-        index = pd.MultiIndex.from_tuples(
-            [*index, *((name, "") for name in scalars)], names=index.names
-        )
+        labels = [
+            (name, ", ".join(map(str, at)))
+            for name in others
+            for at in np.ndindex(posterior[name].shape[2:])
+        ]
+        index = pd.MultiIndex.from_tuples([*index, *labels], names=index.names)
         return Diagnostics.of(
             values.reshape(posterior.sizes["chain"], -1, len(index)),
             index,
@@ -91,6 +104,11 @@ class Sampled(Result):
             f"The shrinkage strength of {part} has posterior median {value:.4g}."
             for part, value in self.strengths.items()
         ]
+        if self.additions:
+            learned.append(
+                f"The PyMC model was extended with {listing(map(repr, self.additions))}. The draws "
+                "reflect that, but a saved file holds no code, so its model is the formula's alone."
+            )
         return super().notes + learned
 
     @property
@@ -115,14 +133,48 @@ class Posterior(Sampled, JointResult):
     """
 
     @classmethod
-    def announce(cls, model: "JointModel", idata: "xr.DataTree") -> "Posterior":
+    def announce(
+        cls, model: "JointModel", idata: "xr.DataTree", additions: Sequence[str] = ()
+    ) -> "Posterior":
         """Add the log-likelihood to a sampler's output, and warn of any problem."""
         core, sampled = model.core, idata["posterior"]
         coordinates = sampled["coordinates"].to_numpy() @ core.prior.to_coordinates.T
         nu = core.nu if isinstance(core.nu, float) else sampled["nu"].to_numpy()
         draws = core.layout.joined(coordinates, nu)
         idata["log_likelihood"] = _log_likelihood(core, draws, sampled)
+        if additions:
+            sampled.attrs[_ADDITIONS] = json.dumps(list(additions))
         return cls(model, idata, draws.reshape(-1, draws.shape[-1]), core.priors).announced()
+
+    def to_arviz(self, unit: str = "subject", *, random_seed: Seed = None) -> "xr.DataTree":
+        """A copy of `idata` on which ArviZ's predictive checks, LOO and `psense` run as it stands.
+
+        It adds ``posterior_predictive``, ``log_prior`` by part, and if the priors are proper,
+        ``prior`` and ``prior_predictive``. Responses are in the order of the input's rows.
+
+        Parameters
+        ----------
+        unit : {"subject", "visit"}
+            What LOO leaves out. By visit, each response's log-likelihood and predictive draws are
+            conditional on the subject's other responses, which ``loo_pit``, ``loo_r2`` and
+            ``loo_expectations`` need. ``psense`` needs the likelihood itself, which is by subject.
+        """
+        from bayes_jmcm.results import checks
+
+        check_choice("unit", unit, ("subject", "visit"))
+        rng = np.random.default_rng(random_seed)
+        tree = checks.data_tree(self.core, self.idata, self.uncertainty.points, unit, rng)
+        if self.additions:
+            warn(
+                f"What was added to pymc_model ({listing(map(repr, self.additions))}) is in no "
+                "group but the posterior, so the prior's groups are left out.",
+                UserWarning,
+            )
+            return tree.drop_nodes("log_prior", errors="ignore")
+        if self.core.has_proper_prior:
+            draws = min(_PRIOR_DRAWS, tree["posterior"].sizes["draw"])
+            checks.add_prior(tree, self.model.sample_prior(draws, random_seed=rng))
+        return tree
 
     @property
     def title(self) -> str:

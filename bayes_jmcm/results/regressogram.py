@@ -1,6 +1,5 @@
 """Sample values of the log variance and the dependence, free of the fitted curves' shapes."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +13,7 @@ from bayes_jmcm.design.schedule import IRREGULAR
 from bayes_jmcm.errors import DataError, DataWarning
 from bayes_jmcm.results import subjects
 from bayes_jmcm.results.uncertainty import Uncertainty
+from bayes_jmcm.threads import handling
 
 _USUAL_BINS = 10
 
@@ -75,9 +75,8 @@ def _stepped(core: JointCore, residual: Floats, bins: int | None) -> list[tuple[
     data = pd.DataFrame({"residual": residual, "id": visits.subject, "time": visits.time})
     # Every visit of the fit has a row here, so none is to be added.
     options = replace(core.options, degrees=None, priors=None, link="identity", schedule=IRREGULAR)
-    with warnings.catch_warnings():
-        # What goes wrong in this fit is not a fault of the user's own.
-        warnings.simplefilter("ignore", DataWarning)
+    # What goes wrong in this fit is not a fault of the user's own.
+    with handling(DataWarning, "ignore"):
         stepped = JointCore.build(f"residual | id | time ~ 1 | {' | '.join(steps)}", data, options)
     estimate = stepped.estimate("map")
     if estimate.failure:

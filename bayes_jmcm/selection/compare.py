@@ -1,6 +1,5 @@
 """Rank fits by BIC, and posteriors by how well they predict a subject that was left out."""
 
-import warnings
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_jmcm.arrays import Bools, Floats, Ints, Seed
+from bayes_jmcm.core.additions import refuse_additions
 from bayes_jmcm.errors import (
     ConvergenceWarning,
     DataError,
@@ -19,10 +19,12 @@ from bayes_jmcm.errors import (
 )
 from bayes_jmcm.model import JointModel
 from bayes_jmcm.parallel import run_tasks, spawn_seeds
+from bayes_jmcm.results import checks
 from bayes_jmcm.results.fit import OVERCOUNTED, Fit
 from bayes_jmcm.results.joint import JointResult
 from bayes_jmcm.results.nesting import comparable_logliks, refuse_other_responses
 from bayes_jmcm.results.posterior import Posterior
+from bayes_jmcm.threads import handling
 
 # A refit only has to give one average for each subject, so it can be rougher than the original.
 _WORST_REFIT_R_HAT = 1.1
@@ -91,6 +93,7 @@ def compare(
         )
         groups = partition or [np.array([i]) for i in np.flatnonzero(doubtful) if refit]
         if groups:
+            refuse_additions(getattr(result, "additions", []), f"A refit of {name!r}")
             tasks = list(zip(groups, spawn_seeds(rng, len(groups)), strict=True))
             held_out = partial(
                 _held_out, result.model, getattr(getattr(result, "fit", result), "method", "nuts")
@@ -142,12 +145,7 @@ def _by_prediction(elpd: pd.DataFrame) -> pd.DataFrame:
 
 
 def _smoothed_loo(posterior: Posterior) -> tuple[Floats, Bools]:
-    import arviz as az
-
-    with warnings.catch_warnings():
-        # compare says this itself, with the way out.
-        warnings.filterwarnings("ignore", "Estimated shape parameter")
-        loo = az.loo(posterior.idata, pointwise=True)
+    loo = checks.loo(posterior.idata)
     return loo.elpd_i.to_numpy().copy(), ~(loo.pareto_k.to_numpy() <= loo.good_k)
 
 
@@ -162,7 +160,7 @@ def _held_out(model: JointModel, method: str, task: tuple[Ints, int]) -> Floats:
         study.formula, frame.iloc[study.visits.position[has_row & ~is_held_out]], **options
     )
     result: JointResult
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+    with handling(ConvergenceWarning, "ignore"):
         if method == "nuts":
             result = posterior = training.sample(
                 chains=2, cores=1, random_seed=seed, progressbar=False

@@ -2,7 +2,6 @@
 
 import io
 import json
-import warnings
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
@@ -17,6 +16,7 @@ from bayes_jmcm.errors import DataError, DataWarning, FormulaError
 from bayes_jmcm.files import write_whole
 from bayes_jmcm.results.base import Result
 from bayes_jmcm.storage import migration, results, specification
+from bayes_jmcm.threads import handling
 
 FORMAT_VERSION = 2
 _GROUP = "bayes_jmcm"
@@ -70,7 +70,7 @@ def load(path: str | PathLike[str], *, covariance: Covariance | None = None) -> 
         description = json.loads(group.attrs["description"])
         arrays = {str(name): array.to_numpy() for name, array in group.data_vars.items()}
         decode = migration.decode_first_model if saved_version == 1 else specification.decode_model
-        with warnings.catch_warnings(action="ignore", category=DataWarning):
+        with handling(DataWarning, "ignore"):
             frame = specification.decode_frame(arrays["data"])
             model = decode(description["model"], frame, covariance)
         model.study.notes[:] = description["notes"]

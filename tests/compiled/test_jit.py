@@ -1,6 +1,10 @@
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
+
+import bayes_jmcm as bj
 
 PIECE = """
 from bayes_jmcm.compiled.jit import piece
@@ -47,3 +51,25 @@ def test_an_install_that_cannot_be_written_to_still_runs(tmp_path):
     output, errors = run(tmp_path, 1, **dict.fromkeys(home, str(tmp_path / "__pycache__")))
     assert output == ["2", "0"]
     assert "NUMBA_CACHE_DIR" in errors
+
+
+def test_a_change_to_the_packing_changes_every_kernels_key(tmp_path):
+    copy = tmp_path / "bayes_jmcm"
+    shutil.copytree(Path(bj.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__"))
+    script = """
+import bayes_jmcm as bj
+from bayes_jmcm.likelihood import fused
+print(fused.__file__, fused.cache_key(bj.HPC().kernel))
+"""
+
+    def key():
+        command = [sys.executable, "-c", script]
+        file, found = subprocess.check_output(command, cwd=tmp_path, text=True).rsplit(maxsplit=1)
+        assert Path(file).is_relative_to(copy)
+        return found
+
+    before = key()
+    assert key() == before
+    with (copy / "likelihood" / "packing.py").open("a") as file:
+        file.write("PAIR_END, RESPONSES = RESPONSES, PAIR_END\n")
+    assert key() != before

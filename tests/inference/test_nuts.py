@@ -130,3 +130,38 @@ print(len(compiled.buffer))
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     )
     assert done.stdout.split() == ["False", "0"]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"nuts": {"target_accept": 0.9}, "var_names": None},
+        {"var_names": "covariance", "return_inferencedata": True},
+        {"nuts_sampler": "pymc", "quiet": True, "max_treedepth": 8, "chains": 2, "cores": 1},
+    ],
+)
+def test_pymcs_ordinary_options_work(orthodont, options):
+    posterior = bj.JointModel(GROWTH, orthodont).sample(**options, **QUIET)
+    assert posterior.params["beta"]["age"] == pytest.approx(0.66, abs=0.03)
+    assert ("covariance" in posterior.idata["posterior"]) == bool(options.get("var_names"))
+
+
+@pytest.mark.parametrize(
+    ("options", "said"),
+    [
+        ({"return_inferencedata": False}, "call pm.sample"),
+        ({"var_names": ["covarience"]}, "each of var_names"),
+        ({"target_accept": 0.9, "nuts": {"target_accept": 0.8}}, "given twice"),
+        ({"nuts_sampler": "numpyro"}, 'engine="graph"'),
+    ],
+)
+def test_other_options_are_refused_before_sampling(orthodont, options, said):
+    with pytest.raises(ValueError, match=said):
+        bj.JointModel(GROWTH, orthodont).sample(**options)
+
+
+def test_without_a_private_name_pymc_samples_instead(orthodont, monkeypatch):
+    monkeypatch.delattr("pymc.backends.arviz.patch_nutpie_idata")
+    with pytest.warns(RuntimeWarning, match="patch_nutpie_idata.*pm.sample runs instead"):
+        posterior = bj.JointModel(GROWTH, orthodont).sample(chains=2, cores=1, **QUIET)
+    assert posterior.params["beta"]["age"] == pytest.approx(0.66, abs=0.03)

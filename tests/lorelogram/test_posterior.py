@@ -55,3 +55,12 @@ def test_priors_keep_a_separated_coefficient_finite(ohio):
     model = bj.Lorelogram("resp | id | age ~ smoke", ohio.assign(resp=ohio["resp"] * ohio["smoke"]))
     table = model.sample(None, target_accept=0.99, **QUIET).summary()
     assert 3 < table.loc[("beta", "smoke"), "lower"] < table.loc[("beta", "smoke"), "upper"] < 30
+
+
+def test_a_number_of_draws_in_the_strengths_place_is_pointed_out(ohio):
+    model = bj.Lorelogram("resp | id | age ~ smoke | lag", ohio)
+    with pytest.warns(UserWarning, match=r"sample\(300\) sets the strength"):
+        posterior = model.sample(300, **QUIET)
+    assert posterior.params["alpha"].equals(model.sample(shrinkage=300, **QUIET).params["alpha"])
+    with pytest.raises(ValueError, match="no likelihood"):
+        posterior.to_arviz()

@@ -1,0 +1,66 @@
+"""Plots of a posterior's leave-one-out checks."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy.stats import binom
+
+from bayes_jmcm.plots import style
+from bayes_jmcm.plots.fonts import legible
+from bayes_jmcm.results import checks
+from bayes_jmcm.results.posterior import Posterior
+
+_NAMED_SUBJECTS = 5
+_MOST_DRAWS = 1_000
+
+
+@legible
+def pareto_k(posterior: Posterior, *, ax: Axes | None = None) -> Axes:
+    """Each subject's Pareto k, which says how far leaving them out would move the posterior.
+
+    Above the line, LOO can't be trusted for that subject. The highest of those are named.
+    """
+    loo = checks.loo(_checked(posterior).idata)
+    ax, k = style.panel(ax), loo.pareto_k.to_numpy()
+    is_high = k > loo.good_k
+    ax.axhline(loo.good_k, color=style.FAINT, linewidth=0.8)
+    ax.scatter(np.arange(1, len(k) + 1), k, 12, np.where(is_high, style.ACCENT, style.SAMPLE))
+    names = posterior.core.study.visits.subject_names
+    for i in [i for i in np.argsort(-k) if is_high[i]][:_NAMED_SUBJECTS]:
+        ax.annotate(
+            style.plain(names[i]),
+            (i + 1, k[i]),
+            (4, 0),
+            textcoords="offset points",
+            va="center",
+            fontsize="small",
+        )
+    style.label(ax, "subject, in order of id", "Pareto k")
+    style.time_ticks(ax.xaxis, [0])
+    return ax
+
+
+@legible
+def loo_pit(posterior: Posterior, *, ax: Axes | None = None) -> Axes:
+    """A histogram of each response's probability under its forecast from all the other responses.
+
+    It is flat if the model is right. The band holds 95% of the bars of independent uniform values,
+    so it is rough, as a subject's values are dependent.
+    """
+    core, points = _checked(posterior).core, posterior.uncertainty.points
+    values = checks.loo_pit(core, posterior.idata, points, _MOST_DRAWS)
+    ax, bins = style.panel(ax), int(np.clip(len(values) // 40, 5, 20))
+    low, high = binom.ppf([0.025, 0.975], len(values), 1 / bins) * bins / len(values)
+    ax.axhspan(low, high, color=style.FITTED, alpha=0.18, linewidth=0)
+    ax.axhline(1, color=style.FITTED, linewidth=1)
+    ax.hist(
+        values, bins, range=(0, 1), density=True, histtype="step", color=style.SAMPLE, linewidth=1.5
+    )
+    ax.set_xlim(0, 1)
+    style.label(ax, "leave-one-visit-out probability (LOO-PIT)", "density")
+    return ax
+
+
+def _checked(posterior: Posterior) -> Posterior:
+    if not isinstance(posterior, Posterior):
+        raise ValueError("LOO needs the posterior of a joint model. Use JointModel.sample().")
+    return posterior
