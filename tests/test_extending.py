@@ -34,6 +34,9 @@ class SpreadingProcess(Process):
 class Spreading(bj.StudentT):
     """The variance is multiplied by `growth` in each unit of time."""
 
+    def __str__(self):
+        return "spreading normal"
+
     def blocks(self, design, parametrization, link):
         growth = Block(
             name="growth",

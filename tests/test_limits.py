@@ -129,7 +129,7 @@ def test_counts_are_refused_before_any_work(capped):
 def test_the_command_line_states_the_limit_on_draws(command, capsys):
     arguments = [command, "ohio", "resp | id | age ~ age", "--method", "nuts"]
     assert main([*arguments, "--draws", "1000000000"]) == 2
-    assert "the limit is 5,000,000" in capsys.readouterr().err
+    assert "the limit is 10,000,000" in capsys.readouterr().err
 
 
 def test_a_full_disk_leaves_the_old_file_and_the_process(capped, tmp_path):

@@ -1,5 +1,6 @@
 """The hypothesis that a type III test makes of each term of a part."""
 
+from collections.abc import Iterable
 from functools import reduce
 from itertools import combinations
 
@@ -17,7 +18,7 @@ def type_three(part: Part, scope: Scope) -> dict[str, Floats]:
 
     They give the term's coefficients when every factor's effects sum to zero. So an effect is
     averaged equally over the factors that it meets, and taken where covariates that it meets are 0.
-    `scope` holds the rows that the part was built on.
+    A number with two values is a factor. `scope` holds the rows that the part was built on.
     """
     terms, values = part.coder.terms, part.coder.values(scope)
     # The intercept and the powers are the part's first columns, whatever the coding.
@@ -26,27 +27,70 @@ def type_three(part: Part, scope: Scope) -> dict[str, Floats]:
     if part.powers.degree:
         columns[" + ".join(part.powers.names[terms.intercept :])] = leading[:, terms.intercept :]
     spanned = {frozenset[int]()} if terms.intercept else set()
+    own_pieces = {}
     for product in terms.products:
         factors = [i for i in product if isinstance(values[i], pd.Categorical)]
-        pieces = [
-            frozenset(product).difference(left_out)
-            for size in range(len(factors), -1, -1)
-            for left_out in combinations(factors, size)
-        ]
-        new = [
-            reduce(_products, (_coded(values[i]) for i in piece), np.ones((len(scope), 1)))
-            for piece in pieces
-            if piece not in spanned
-        ]
+        pieces = _without_some(frozenset(product), factors)
+        own_pieces[product] = [piece for piece in pieces if piece not in spanned]
         spanned.update(pieces)
-        name = ":".join(terms.factors[i].text for i in product)
-        columns[name] = part.basis.T @ np.hstack(new) / len(scope)
+    for product, pieces in own_pieces.items():
+        new = [_piece_columns(piece, values, spanned, len(scope)) for piece in pieces]
+        columns[_name(part, product)] = part.basis.T @ np.hstack(new) / len(scope)
     matrix = np.hstack(list(columns.values()))
     rows = np.linalg.inv(matrix / np.linalg.norm(matrix, axis=0))
     ends = np.cumsum([own.shape[1] for own in columns.values()])
     hypotheses = dict(zip(columns, np.split(rows, ends[:-1]), strict=True))
     del hypotheses["Intercept"]
     return hypotheses
+
+
+def taken_at_zero(part: Part, scope: Scope) -> dict[str, list[str]]:
+    """For each term inside an interaction with covariates, those covariates."""
+    terms, values = part.coder.terms, part.coder.values(scope)
+    is_covariate = [not isinstance(v, pd.Categorical) and not _has_two_values(v) for v in values]
+    found = {
+        _name(part, product): sorted(
+            {
+                terms.factors[i].text
+                for wider in terms.products
+                if set(product) < set(wider)
+                for i in set(wider) - set(product)
+                if is_covariate[i]
+            }
+        )
+        for product in terms.products
+    }
+    return {term: covariates for term, covariates in found.items() if covariates}
+
+
+def _name(part: Part, product: Iterable[int]) -> str:
+    return ":".join(part.coder.terms.factors[i].text for i in product)
+
+
+def _without_some(piece: frozenset[int], optional: list[int]) -> list[frozenset[int]]:
+    return [
+        piece.difference(left_out)
+        for size in range(len(optional), -1, -1)
+        for left_out in combinations(optional, size)
+    ]
+
+
+def _piece_columns(
+    piece: frozenset[int], values: list[Column], spanned: set[frozenset[int]], rows: int
+) -> Floats:
+    """Two values are put either side of 0, where the model has the terms that absorb the shift."""
+    centred: list[int] = []
+    for i in sorted(piece):
+        if _has_two_values(values[i]) and spanned.issuperset(_without_some(piece, [*centred, i])):
+            centred.append(i)
+    coded = {i: _coded(values[i]) for i in sorted(piece)}
+    for i in centred:
+        coded[i] = coded[i] - (coded[i].min() + coded[i].max()) / 2
+    return reduce(_products, coded.values(), np.ones((rows, 1)))
+
+
+def _has_two_values(value: Column) -> bool:
+    return not isinstance(value, pd.Categorical) and value.ndim == 1 and len(pd.unique(value)) == 2
 
 
 def _coded(value: Column) -> Floats:

@@ -239,6 +239,8 @@ def _refuse_collinear(triangle: Floats, names: list[str], part: str, powers: Pow
         )
         error.part, error.most = part, int(j - powers.intercept)
         raise error
+    if names[j] in powers.names:
+        raise DataError(f"{problem} is already among the powers that degrees adds. Leave it out.")
     weights = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j])) * norms[:j]
     others = [repr(names[i]) for i in np.flatnonzero(weights > 1e-7 * norms[j])]
     raise DataError(

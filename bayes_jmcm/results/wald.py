@@ -9,7 +9,7 @@ from scipy.special import chdtrc
 
 from bayes_jmcm.arrays import Floats
 from bayes_jmcm.core.base import Core
-from bayes_jmcm.design.effects import type_three
+from bayes_jmcm.design.effects import taken_at_zero, type_three
 from bayes_jmcm.design.part import Part
 from bayes_jmcm.errors import SmallSampleWarning, check_choice, listing, warn
 from bayes_jmcm.results import small_samples
@@ -75,6 +75,12 @@ class Wald:
             note
             for term, size in sizes.items()
             for note in judged(size, f"the test of {term}", self.core, self.advice)
+        ] + [
+            f"{term} is tested where {listing(covariates)} is 0, as SAS tests it. For a spline or "
+            "poly(), that is where all its columns are 0. contrast() takes any other value."
+            for term, covariates in taken_at_zero(
+                self.core.mean, self.core.study.observed_rows
+            ).items()
         ]
         return table
 

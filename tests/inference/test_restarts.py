@@ -223,20 +223,22 @@ def test_order_labels_and_units_change_nothing(model, best, factor):
 
 
 def test_the_note_survives(best, tmp_path):
-    resampled = best.bootstrap(5, random_seed=0, progressbar=False)
-    for result in (best, best.robust(), resampled):
+    with pytest.warns(bj.SmallSampleWarning):
+        results_of_it = best, best.robust(), best.bootstrap(5, random_seed=0, progressbar=False)
+    for result in results_of_it:
         result.save(tmp_path / "fit.nc")
         assert listed_maxima(result) == listed_maxima(best) != []
         assert bj.load(tmp_path / "fit.nc").notes == result.notes
     fields, arrays = results.encode(best)
     del fields["maxima"]
-    assert results.decode("Fit", best.model, fields, arrays, None).notes == []
+    assert results.decode("Fit", best.model, fields, arrays, None).notes == best.model.study.notes
 
 
 def test_large_studies_and_refits_get_no_extra_starts(best, monkeypatch):
     monkeypatch.setattr(restarts, "climb", lambda *_: pytest.fail("an extra start was tried"))
     model_of(decay(101)).fit_mle()
-    best.bootstrap(2, random_seed=0, progressbar=False)
+    with pytest.warns(bj.SmallSampleWarning):
+        best.bootstrap(2, random_seed=0, progressbar=False)
     long = pd.DataFrame({"id": np.repeat(range(5), 100), "t": np.tile(range(100), 5)})
     assert restarts.count_starts(None, model_of(long.assign(y=np.arange(500) % 7)).design) == 0
 

@@ -214,3 +214,24 @@ def test_a_likelihood_ratio_test_says_that_it_is_not_robust(orthodont):
     )
     with pytest.warns(bj.DataWarning, match="no sandwich form"):
         assert smaller.robust().lr_test(larger.robust()) == smaller.lr_test(larger)
+
+
+@pytest.mark.parametrize("late", ["I(age > 11)", "is_late", "coded", "cut(age, [11])"])
+def test_type_three_tests_average_over_two_values_however_written(orthodont, late):
+    data = orthodont.assign(is_late=orthodont["age"] > 11, coded=5 + 2 * (orthodont["age"] > 11))
+    fit = bj.JointModel(f"distance | Subject | age ~ Sex * {late}", data).fit_mle()
+    with warnings.catch_warnings(action="ignore", category=bj.SmallSampleWarning):
+        table = fit.anova()
+    [averaged] = fit.contrast("Sex").itertuples()
+    assert table.loc["Sex", "F"] == pytest.approx((averaged.estimate / averaged.sd) ** 2)
+
+
+def test_a_type_three_test_at_a_covariates_zero_says_so(orthodont):
+    fit = bj.JointModel("distance | Subject | age ~ Sex * age", orthodont).fit_mle()
+    with warnings.catch_warnings(action="ignore", category=bj.SmallSampleWarning):
+        table = fit.anova()
+    [at_zero] = fit.contrast("Sex", at={"age": 0}).itertuples()
+    assert table.loc["Sex", "F"] == pytest.approx((at_zero.estimate / at_zero.sd) ** 2)
+    assert any("Sex is tested where age is 0" in note for note in table.attrs["notes"])
+    with pytest.raises(bj.DataError, match="among the powers that degrees adds"):
+        bj.JointModel("distance | Subject | age ~ Sex * age", orthodont, degrees=(2, 0, 0))

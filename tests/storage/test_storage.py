@@ -181,7 +181,8 @@ def test_a_file_keeps_its_model_where_the_same_call_now_builds_another(name, tmp
         for method, values in expected.items():
             found = getattr(result, method)
             found = found().iloc[:12, : len(values[0])] if callable(found) else found
-            np.testing.assert_allclose(found, values, rtol=1e-6)
+            # A mean that is exactly zero was saved as the rounding error of one processor.
+            np.testing.assert_allclose(found, values, rtol=1e-6, atol=1e-14)
         if getattr(result, "method", None) == "mle" and result.converged:
             assert result.log_density(result.model.study.frame).sum() == pytest.approx(
                 result.loglik
