@@ -231,7 +231,8 @@ def test_the_note_survives(best, tmp_path):
         assert bj.load(tmp_path / "fit.nc").notes == result.notes
     fields, arrays = results.encode(best)
     del fields["maxima"]
-    assert results.decode("Fit", best.model, fields, arrays, None).notes == best.model.study.notes
+    without = results.decode("Fit", best.model, fields, arrays, None).notes
+    assert without == [note for note in best.notes if "several maxima" not in note]
 
 
 def test_large_studies_and_refits_get_no_extra_starts(best, monkeypatch):
