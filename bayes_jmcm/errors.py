@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from bayes_jmcm.threads import restore_filters
+from bayes_jmcm.threads import settled_action
 
 
 class DataError(ValueError):
@@ -30,7 +30,10 @@ class ConvergenceWarning(UserWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the caller's line and not at ours."""
-    restore_filters()
+    if (action := settled_action(category)) == "error":
+        raise category(message)
+    if action == "ignore":
+        return
     warnings.warn(message, category, skip_file_prefixes=(str(Path(__file__).parent),), stacklevel=2)
 
 

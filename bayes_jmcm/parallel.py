@@ -11,7 +11,7 @@ from tqdm import tqdm
 from bayes_jmcm import limits
 from bayes_jmcm.arrays import Seed
 from bayes_jmcm.errors import ConvergenceWarning, DataWarning, warn
-from bayes_jmcm.threads import ONE_BLAS_THREAD, handling, keeping_filters
+from bayes_jmcm.threads import WORKING, handling
 
 # Enough batches to balance the load and move the bar, and few enough to send the data rarely.
 _MOST_BATCHES = 100
@@ -46,7 +46,7 @@ def run_tasks[Value](
     n_jobs = n_jobs and min(n_jobs, len(batches))
     outcomes: Outcomes[Value] = Outcomes({}, {})
     bar = tqdm(total=len(tasks), desc=label, disable=None if progressbar else True, leave=False)
-    with bar, keeping_filters():
+    with bar:
         for done in joblib.Parallel(n_jobs, return_as="generator")(jobs):
             outcomes.values.update(done.values)
             outcomes.failures.update(done.failures)
@@ -69,8 +69,7 @@ def spawn_seeds(random_seed: Seed, count: int) -> list[int]:
 
 def _run_batch[Value](function: Callable[[Any], Value], tasks: dict[int, Any]) -> Outcomes[Value]:
     outcomes: Outcomes[Value] = Outcomes({}, {})
-    # A BLAS sums in another order on more threads, and workers get fewer than the parent has.
-    with ONE_BLAS_THREAD, handling(DataWarning, "ignore"):
+    with WORKING, handling(DataWarning, "ignore"):
         for position, task in tasks.items():
             try:
                 outcomes.values[position] = function(task)

@@ -2,10 +2,10 @@
 
 import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import Literal
+from typing import Any, Literal
 
 from threadpoolctl import ThreadpoolController
 
@@ -17,10 +17,14 @@ type _Action = Literal["error", "ignore"]
 
 
 class _Rules(threading.local):
-    """This thread's warning filters, outermost first."""
+    """This thread's calls of `handling`, outermost first."""
 
     def __init__(self) -> None:
-        self.filters: list[tuple[_Action, str, type[Warning]]] = []
+        self.stack: list[tuple[type[Warning], _Action, str]] = []
+
+    def action_for(self, raised: type) -> _Action | None:
+        general = (rule for rule in reversed(self.stack) if not rule[2])
+        return next((action for kind, action, _ in general if issubclass(raised, kind)), None)
 
 
 _RULES = _Rules()
@@ -29,60 +33,76 @@ _RULES = _Rules()
 @contextmanager
 def handling(category: type[Warning], action: _Action, message: str = "") -> Iterator[None]:
     """``warnings.catch_warnings`` for the current thread alone."""
-
-    class InThisThread(type):
-        def __subclasscheck__(cls, raised: type) -> bool:
-            return rule in _RULES.filters and issubclass(raised, category)
-
-    own: type[Warning] = InThisThread(category.__name__, (Warning,), {})  # type: ignore[assignment]
-    rule = (action, message, own)
-    _RULES.filters.append(rule)
-    warnings.filterwarnings(*rule)
+    rule = (category, action, message)
+    own = _category(
+        lambda raised: issubclass(raised, category) and any(rule is r for r in _RULES.stack)
+    )
+    _RULES.stack.append(rule)
+    warnings.filterwarnings(action, message, own)
     try:
         yield
     finally:
-        _RULES.filters.pop()
-        for entry in [entry for entry in warnings.filters if entry[2] is own]:
-            with suppress(ValueError):
-                warnings.filters.remove(entry)  # type: ignore[attr-defined]
+        _RULES.stack.pop()
+        filters: Any = warnings.filters
+        for entry in [entry for entry in filters if entry[2] is own]:
+            filters.remove(entry)
 
 
-def restore_filters() -> None:
-    """A library's ``catch_warnings`` in another thread puts back a list that may lack ours."""
-    present = {entry[2] for entry in warnings.filters}
-    if any(own not in present for _, _, own in _RULES.filters):
-        for rule in _RULES.filters:
-            warnings.filterwarnings(*rule)
-
-
-def keeping_filters() -> AbstractContextManager[object]:
-    """Around work in threads, where libraries' ``catch_warnings`` can leave filters behind."""
-    is_main = threading.current_thread() is threading.main_thread()
-    return warnings.catch_warnings() if is_main else nullcontext()
-
-
-class _BlasLimit:
-    """One BLAS thread, from the first thread's entry to the last one's exit."""
+class _Working:
+    """The settings under which tasks run, from the first thread's entry to the last one's exit."""
 
     def __init__(self) -> None:
-        self._lock, self._users, self._undo = threading.Lock(), 0, ExitStack()
+        self._lock, self._threads, self._undo = threading.Lock(), 0, ExitStack()
+        self.is_shared = False
 
     def __enter__(self) -> None:
         with self._lock:
-            if self._users == 0:
-                self._undo.enter_context(_controller().limit(limits=1))
-            self._users += 1
+            if self._threads == 0:
+                self._first = threading.get_ident()
+                # A BLAS sums in another order on more threads, and workers get fewer.
+                self._undo.enter_context(_blas().limit(limits=1))
+                # A library's catch_warnings in one thread can drop the filter that `handling` gave
+                # another. These two were there before any thread began, so they stay.
+                self._undo.enter_context(warnings.catch_warnings())
+                warnings.simplefilter("error", _category(lambda c: _RULES.action_for(c) == "error"))
+                warnings.simplefilter(
+                    "ignore", _category(lambda c: _RULES.action_for(c) == "ignore")
+                )
+            self._threads += 1
+            self.is_shared |= threading.get_ident() != self._first
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
-            self._users -= 1
-            if self._users == 0:
+            self._threads -= 1
+            if self._threads == 0:
                 self._undo.close()
+                self.is_shared = False
 
 
-ONE_BLAS_THREAD = _BlasLimit()
+WORKING = _Working()
+
+
+def settled_action(category: type[Warning]) -> _Action | None:
+    """What `handling` asked for, if the filters can't be trusted to do it.
+
+    They can't beside other threads, where pandas and ArviZ ignore all warnings for a moment.
+    """
+    return _RULES.action_for(category) if WORKING.is_shared else None
+
+
+def _category(matches: Callable[[type], bool]) -> type[Warning]:
+    """A category for a filter, which decides for itself which warnings belong to it."""
+
+    class Deciding(type):
+        def __subclasscheck__(cls, raised: type) -> bool:
+            return matches(raised)
+
+    class InThisThread(Warning, metaclass=Deciding):
+        pass
+
+    return InThisThread
 
 
 @cache
-def _controller() -> ThreadpoolController:
+def _blas() -> ThreadpoolController:
     return ThreadpoolController()

@@ -15,6 +15,7 @@ from typing import Any
 import arviz as az
 import numpy as np
 import pandas as pd
+import pymc as pm
 
 import bayes_jmcm as bj
 from bayes_jmcm.inference.callback import FlatModel
@@ -57,6 +58,34 @@ def gradient(_: str) -> Iterator[Row]:
     ours, graph = best_times(through_pymc, pymc_gradient(cd4_model(engine="graph")), number=100)
     ratio = f"{graph / ours:.0f} times as fast"
     yield Row("The same", duration(ours), f"graph engine: {duration(graph)}", ratio)
+
+
+def hand_written(_: str) -> Iterator[Row]:
+    """The same model, with `Longitudinal` and ordinary tensors."""
+    formula, data = cd4_model(), bj.datasets.load("cd4")
+    panel = bj.Panel(data["id"], data["time"])
+    powers = np.polynomial.legendre.legvander(panel.time / 5, 8)
+    with pm.Model() as model:
+        beta, lam, gamma = (
+            pm.Normal(name, 0, 10, shape=n) for name, n in zip("blg", (9, 2, 2), strict=True)
+        )
+        bj.Longitudinal(
+            "y",
+            panel,
+            mu=powers @ beta,
+            log_variance=lam[0] + lam[1] * panel.time,
+            dependence=gamma[0] + gamma[1] * panel.lag,
+            observed=np.sqrt(data["cd4"]),
+        )
+    point = np.r_[29, np.zeros(8), 3.6, 0.03, 1.07, 0.05]
+    own = partial(model.logp_dlogp_function(ravel_inputs=True), point)
+    ours, theirs = best_times(own, pymc_gradient(formula), number=20, repeat=200)
+    yield Row(
+        "One gradient of a hand-written model with `Longitudinal`",
+        duration(ours),
+        f"`pymc_model`: {duration(theirs)}",
+        f"{ours / theirs:.2f} times the time",
+    )
 
 
 def sampling(peer_python: str) -> Iterator[Row]:
@@ -156,16 +185,19 @@ def point_fits(peer_python: str) -> Iterator[Row]:
         ("ar1", "AR(1) on milk", ar1, milk),
         ("unstructured", "unstructured on orthodont", unstructured, orthodont),
     ):
-        [ours] = best_times(lambda build=build: build().fit_mle())
+        one, usual = best_times(
+            lambda build=build: build().fit_mle(starts=0), lambda build=build: build().fit_mle()
+        )
+        shown = f"{duration(one)} from one start, {duration(usual)} from the usual nine"
         if (peer := run_json(["Rscript", PEERS / "run.R", name], data)) is None:
-            yield absent(f"`fit_mle`, {title}", duration(ours), "`nlme::gls`")
+            yield absent(f"`fit_mle`, {title}", shown, "`nlme::gls`")
             continue
         assert abs(build().fit_mle().loglik - peer["value"]) < 0.01, "gls fitted another model"
         yield Row(
             f"`fit_mle`, {title}",
-            duration(ours),
-            f"`nlme::gls`: {duration(peer['seconds'])}",
-            f"{peer['seconds'] / ours:.1f} times as fast",
+            shown,
+            f"`nlme::gls`, from one: {duration(peer['seconds'])}",
+            f"{peer['seconds'] / one:.1f} and {peer['seconds'] / usual:.1f} times as fast",
         )
 
 
@@ -328,7 +360,17 @@ def lorelogram(peer_python: str) -> Iterator[Row]:
 
 SECTIONS = {
     f.__name__: f
-    for f in (gradient, sampling, point_fits, search, start_up, shared_patterns, scale, lorelogram)
+    for f in (
+        gradient,
+        hand_written,
+        sampling,
+        point_fits,
+        search,
+        start_up,
+        shared_patterns,
+        scale,
+        lorelogram,
+    )
 }
 
 

@@ -42,6 +42,7 @@ navigation_sections = {
         "docs/parametrizations",
         "docs/priors",
         "docs/lorelogram",
+        "docs/pymc",
     ],
     "Using it": [
         "docs/data",
@@ -62,6 +63,7 @@ navigation_children = {
         "docs/reference/bootstrap",
         "docs/reference/posterior",
         "docs/reference/lorelogram",
+        "docs/reference/pymc",
         "docs/reference/records",
         "docs/reference/options",
         "docs/reference/data",

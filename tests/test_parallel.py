@@ -71,20 +71,27 @@ def test_failed_replicates_are_counted_and_stop_nothing():
     assert table.attrs["n_failed"] == np.sum(every["x"] < 0.4)
 
 
-def test_threaded_workers_give_the_serial_result_and_change_no_setting(orthodont):
-    def trial(rng):
-        time.sleep(rng.uniform(0, 0.005))
-        data = orthodont.assign(distance=orthodont["distance"].mask(rng.random(108) < 0.1))
-        model = bj.JointModel(FORMULA, data)
-        if (x := rng.random()) < 0.4:
-            warnings.warn("no convergence", bj.ConvergenceWarning, stacklevel=1)
-        result = (
-            model.sample(chains=2, cores=1, random_seed=1, progressbar=False)
-            if x > 0.85
-            else model.fit_mle()
-        )
-        return result.params["beta"].to_dict()
+def fitting(rng):
+    """Some samples are too short, and all drop rows with a warning."""
+    data = bj.datasets.load("orthodont")
+    model = bj.JointModel(
+        FORMULA, data.assign(distance=data["distance"].mask(rng.random(108) < 0.1))
+    )
+    if (x := rng.random()) > 0.5:
+        return model.fit_mle().params["beta"].to_dict()
+    posterior = model.sample(20 if x < 0.4 else 1000, cores=1, random_seed=1, progressbar=False)
+    return posterior.params["beta"].to_dict()
 
+
+def waiting(rng):
+    time.sleep(rng.uniform(0, 0.005))
+    if (x := rng.random()) < 0.4:
+        warnings.warn("no convergence", bj.ConvergenceWarning, stacklevel=1)
+    return {"x": x}
+
+
+@pytest.mark.parametrize("trial", [fitting, waiting])
+def test_threaded_workers_give_the_serial_result_and_change_no_setting(orthodont, trial):
     def run():
         with warnings.catch_warnings(action="ignore", category=bj.ConvergenceWarning):
             before = settings()

@@ -56,7 +56,7 @@ def loo_pit(posterior: Posterior, *, ax: Axes | None = None) -> Axes:
         values, bins, range=(0, 1), density=True, histtype="step", color=style.SAMPLE, linewidth=1.5
     )
     ax.set_xlim(0, 1)
-    style.label(ax, "leave-one-visit-out probability (LOO-PIT)", "density")
+    style.label(ax, "leave-one-visit-out probability", "density")
     return ax
 
 

@@ -48,11 +48,13 @@ class LearnedShrinkage:
     def strength(self, scale: Floats | Tensor) -> Floats | Tensor:
         return (self.unit * scale) ** -2
 
-    def precision(self, scale: Floats | Tensor, local_scales: Floats | Tensor) -> Floats | Tensor:
+    def precision(
+        self, strength: Floats | Tensor, local_scales: Floats | Tensor
+    ) -> Floats | Tensor:
         """Plain arithmetic, for arrays and tensors alike."""
         if not self.horseshoe:
-            return self.strength(scale)
-        return self.strength(scale) / local_scales**2 + 1 / (self.unit**2 * len(self.indices))
+            return strength
+        return strength / local_scales**2 + 1 / (self.unit**2 * len(self.indices))
 
     def log_hyperprior(self, log_scales: Floats) -> float:
         """The density of the log scales, up to a constant."""
@@ -115,7 +117,9 @@ class JointPrior:
     def precision_at(self, log_scales: Floats) -> Floats:
         precision = self.precision.copy()
         for group, own in self.split_scales(log_scales):
-            precision[group.indices] = group.precision(np.exp(own[0]), np.exp(own[1:]))
+            precision[group.indices] = group.precision(
+                group.strength(np.exp(own[0])), np.exp(own[1:])
+            )
         return precision
 
     def draw(self, rng: np.random.Generator, precision: Floats) -> Floats:

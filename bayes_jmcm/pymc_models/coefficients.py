@@ -41,9 +41,9 @@ def add_coordinates(prior: JointPrior, mode: Mode) -> tuple[Tensor, dict[str, Fl
             local_scales = pm.HalfCauchy(f"{group.part}_local_scale", 1.0, shape=len(group.indices))
             start[f"{local_scales.name}_log__"] = log_scales[1:]
         shared = replace(group, unit=fixed(f"{group.part}_unit", group.unit))
-        pm.Deterministic(f"{group.part}_strength", shared.strength(scale))
+        strength = pm.Deterministic(f"{group.part}_strength", shared.strength(scale))
         indices = fixed(f"{group.part}_shrunk", group.indices)
-        precision = precision[indices].set(shared.precision(scale, local_scales))
+        precision = precision[indices].set(shared.precision(strength, local_scales))
 
     _, variable = CoefficientLaw(prior)(mean, precision, *_whitening_arrays(prior, quadratic))
     value = model.register_rv(

@@ -53,6 +53,10 @@ def data_tree(
     else:
         draws = [core.process.draw(rng, *core.layout.arguments(point)) for point in points]
         tree["posterior_predictive"] = by_row(np.array(draws))
+        # Along another dimension than the log-likelihood's, loo_expectations and loo_metrics would
+        # set every subject against every row. Along this one they refuse.
+        for group in ("observed_data", "posterior_predictive"):
+            tree[group] = tree[group].to_dataset().swap_dims({ROW: "subject"})
     if (log_prior := _log_prior(core, tree)).data_vars:
         tree["log_prior"] = log_prior
     return tree
@@ -60,8 +64,9 @@ def data_tree(
 
 def add_prior(tree: "xr.DataTree", drawn: "xr.DataTree") -> None:
     tree["prior"] = drawn["prior"].to_dataset()[list(tree["posterior"].data_vars)]
-    labels = tree["observed_data"].coords
-    tree["prior_predictive"] = drawn["prior_predictive"].to_dataset().assign_coords(labels)
+    observed, responses = tree["observed_data"]["response"], drawn["prior_predictive"].to_dataset()
+    responses = responses.drop_vars(ROW).swap_dims({ROW: observed.dims[0]})
+    tree["prior_predictive"] = responses.assign_coords(observed.coords)
 
 
 def loo(idata: "xr.DataTree") -> "ELPDData":

@@ -105,6 +105,7 @@ def test_madras(papers_data):
 def test_hierarchical():
     output = Output("hierarchical.py")
     table = output.table("Partial autocorrelations", ["term", "diet"])
+    assert "79 cows, with 11 missed weeks" in output.text
     assert len(table) == 9
     assert (abs(table["mean"] - table["pooled"]) < table["sd"]).all()
     # Partial pooling keeps the order of the diets where they differ most, and narrows their range.
@@ -112,3 +113,10 @@ def test_hierarchical():
     assert longer["mean"].rank().tolist() == longer["separate"].rank().tolist()
     assert np.ptp(longer["mean"]) < 0.6 * np.ptp(longer["separate"])
     assert (output.table("On Fisher's z scale")["r_hat"] < 1.03).all()
+
+
+def test_gompertz(papers_data):
+    output = Output("gompertz.py")
+    assert (output.table("Posterior")["r_hat"] < 1.02).all()
+    curve = output.table("Log volume by day")
+    assert (abs(curve["mean"] - curve["median"]) < 0.35).all()

@@ -74,6 +74,12 @@ def test_do_acts_on_predictive_draws_and_calendar_years_lose_nothing(orthodont):
     assert by_pymc[by_pymc.dims[-1]].to_numpy().tolist() == ours["subject"].to_numpy().tolist()
 
 
+def test_do_on_a_strength_reaches_the_coefficients_prior(orthodont, interpreted):
+    model = bj.JointModel(GROWTH, orthodont, priors={"gamma": bj.Shrinkage()}).pymc_model
+    drawn = pm.draw(pm.do(model, {"gamma_strength": 1e8})["gamma"], 50, random_seed=0)
+    assert np.abs(drawn[:, 1]).max() < 1e-3 < drawn[:, 0].std()
+
+
 def test_do_acts_on_an_ordinal_lorelogram(interpreted):
     data = bj.to_long(bj.datasets.load("respdis"), time="visit")
     model = bj.Lorelogram("y | id | visit ~ trt", data).pymc_model

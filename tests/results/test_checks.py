@@ -69,6 +69,8 @@ def test_by_subject_the_predictive_is_the_marginal_one(growth):
     np.testing.assert_allclose(draws.mean(["chain", "draw"]), expected["mean"], atol=0.2)
     np.testing.assert_allclose(draws.std(["chain", "draw"]), expected["sd"], rtol=0.06)
     assert checks.loo(tree).elpd == checks.loo(growth.idata).elpd
+    with pytest.raises(ValueError, match="align"), warnings.catch_warnings(action="ignore"):
+        az.loo_metrics(tree)
     assert "prior" not in growth.idata.children
     assert tree["prior"]["beta"].std() > 5 * tree["posterior"]["beta"].std(["chain", "draw"]).min()
 
