@@ -18,7 +18,7 @@ from bayes_jmcm.design.joint import JointDesign
 from bayes_jmcm.design.part import Part
 from bayes_jmcm.design.schedule import Times
 from bayes_jmcm.design.study import Study
-from bayes_jmcm.errors import check_choice
+from bayes_jmcm.errors import FormulaError, check_choice
 from bayes_jmcm.families import as_family
 from bayes_jmcm.families.base import Family
 from bayes_jmcm.inference import point
@@ -28,7 +28,7 @@ from bayes_jmcm.likelihood.engine import Engine
 from bayes_jmcm.likelihood.process import Process
 from bayes_jmcm.parameters.layout import Layout
 from bayes_jmcm.parameters.tails import Tails
-from bayes_jmcm.priors.joint import JointPrior, by_name, nu_prior
+from bayes_jmcm.priors.joint import JointPrior, by_name, nu_prior, shrunk_terms
 from bayes_jmcm.priors.marginal import FlatNu, Marginal
 from bayes_jmcm.priors.specs import Priors, PriorSpec
 from bayes_jmcm.threads import PYTENSOR
@@ -85,7 +85,13 @@ class JointCore(Core):
         check_choice("missing", options.missing, ("drop", "marginalize"))
         marginalize = options.missing == "marginalize"
         design = JointDesign.build(
-            formula, data, options.degrees, options.max_lag, marginalize, options.schedule
+            formula,
+            data,
+            options.degrees,
+            options.max_lag,
+            marginalize,
+            options.schedule,
+            shrunk_terms(options.priors),
         )
         cautions.report_schedule(design, infers_schedule)
         layout = Layout(tuple(family.blocks(design, parametrization, link)), Tails.of(family.nu))
@@ -152,6 +158,8 @@ class JointCore(Core):
         """
         if method == "reml" and not (self.family.is_normal and self.link == "identity"):
             raise ValueError("REML needs the normal family and the identity link.")
+        if method != "map":
+            self._refuse_penalised()
         first = self.start
         if start is not None:
             first = first.given(start, self.layout)
@@ -167,6 +175,19 @@ class JointCore(Core):
             return point.estimate(total, self.prior, self.nu, first, restarts)
         nu = self.nu if isinstance(self.nu, float) else FlatNu()
         return point.estimate(total, JointPrior.flat(self.layout.size), nu, first, restarts)
+
+    def _refuse_penalised(self) -> None:
+        for part in self.parts.values():
+            if part.curves:
+                raise FormulaError(
+                    f"{part.curves[0].name} learns its smoothness through a prior, which maximum "
+                    "likelihood ignores. Use fit_map or sample, or ns() for a regression spline."
+                )
+            if not part.is_seen.all():
+                raise FormulaError(
+                    f"Only their priors tell the terms of the {part.name} part apart, and maximum "
+                    "likelihood ignores priors. Use fit_map or sample."
+                )
 
     @explaining_compilation()
     def in_pymc(self) -> InPyMC:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from bayes_jmcm.arrays import Floats, Ints, Tensor
 from bayes_jmcm.compiled.jit import piece
 from bayes_jmcm.covariance import base
+from bayes_jmcm.covariance.fisher import Ratio
 from bayes_jmcm.covariance.kernel import COEFFICIENT, Kernel, expand_coefficients, look_back
 
 
@@ -22,6 +23,7 @@ class ACD(base.Parametrization):
 
     dependence_scale = 2.0
     variance_label = "log innovation variance"
+    fisher_scale = Ratio()
     dependence_label = "moving-average coefficient"
 
     @property

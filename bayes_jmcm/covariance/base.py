@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from bayes_jmcm import limits
 from bayes_jmcm.arrays import Floats, Ints, Tensor, offsets, ranges
+from bayes_jmcm.covariance.fisher import FisherScale
 from bayes_jmcm.covariance.kernel import Kernel, compile_colouring
 from bayes_jmcm.errors import DataError
 from bayes_jmcm.threads import PYTENSOR
@@ -26,6 +27,9 @@ class Parametrization(ABC):
         The value of the dependence predictor at which visits are uncorrelated.
     dependence_scale : float
         How far from that value the predictor plausibly goes. It sets the default prior.
+    fisher_scale : FisherScale, optional
+        How the predictor follows from Fisher's z, if it grows extreme as correlations near 1. A
+        rich model's default prior is then stated in z.
     has_marginal_variances : bool
         Whether a visit's variance is the variance part's alone, whatever the other visits are.
     skips_later_visits : bool
@@ -35,6 +39,7 @@ class Parametrization(ABC):
 
     independence = 0.0
     dependence_scale = 1.0
+    fisher_scale: FisherScale | None = None
     has_marginal_variances = False
     skips_later_visits = False
     variance_label = "log variance"

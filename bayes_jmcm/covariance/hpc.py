@@ -18,6 +18,7 @@ from bayes_jmcm.arrays import Floats, Ints, Tensor
 from bayes_jmcm.compiled import vectormath
 from bayes_jmcm.compiled.jit import piece
 from bayes_jmcm.covariance import base
+from bayes_jmcm.covariance.fisher import Angle, Ratio
 from bayes_jmcm.covariance.kernel import DETERMINANT, SLOPE, Kernel, look_back
 from bayes_jmcm.errors import check_choice
 
@@ -51,9 +52,14 @@ class HPC(base.Parametrization):
                 "independence": math.pi / 2,
                 "dependence_scale": 0.5,
                 "dependence_label": "angle",
+                "fisher_scale": Angle(),
             }
         else:
-            settings = {"dependence_scale": 3.0, "dependence_label": "tan(angle - pi/2)"}
+            settings = {
+                "dependence_scale": 3.0,
+                "dependence_label": "tan(angle - pi/2)",
+                "fisher_scale": Ratio(),
+            }
         vars(self).update(settings)
 
     @property

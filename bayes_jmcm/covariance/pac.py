@@ -18,6 +18,7 @@ from bayes_jmcm.arrays import Floats, Ints, Tensor
 from bayes_jmcm.compiled import vectormath
 from bayes_jmcm.compiled.jit import piece
 from bayes_jmcm.covariance import base
+from bayes_jmcm.covariance.fisher import FisherScale
 from bayes_jmcm.covariance.kernel import DETERMINANT, SLOPE, Kernel, look_back
 
 _COSH, _SINH = 2, 3
@@ -29,6 +30,7 @@ class PAC(base.Parametrization):
     """Fisher's z of the partial autocorrelations, and marginal variances."""
 
     has_marginal_variances = True
+    fisher_scale = FisherScale()
     dependence_label = "Fisher z of partial autocorrelation"
 
     @property

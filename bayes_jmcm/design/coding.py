@@ -17,7 +17,7 @@ from bayes_jmcm.arrays import Floats
 from bayes_jmcm.design.columns import Column, refuse_dates_as_text, unseen_levels
 from bayes_jmcm.design.edition import Edition
 from bayes_jmcm.design.evaluation import Evaluator, Scope
-from bayes_jmcm.design.expression import FACTOR_FUNCTIONS, Expression, names_in
+from bayes_jmcm.design.expression import FACTOR_FUNCTIONS, Expression, is_call, names_in
 from bayes_jmcm.design.formula import Terms, factors_of
 from bayes_jmcm.design.levels import level_name, match_levels, spelled_numbers
 from bayes_jmcm.errors import DataError, listing
@@ -38,6 +38,15 @@ class Sorter:
         return self._evaluator.piece(self._node, scope)
 
 
+@dataclass(frozen=True)
+class Curve:
+    """An ``s()`` term, or one group's share of it: its columns, and the penalty on them."""
+
+    name: str
+    columns: list[str]
+    roughness: Floats
+
+
 @dataclass
 class Coder:
     """Builds a part's columns, less the intercept. Levels are learned from the first scope."""
@@ -46,11 +55,16 @@ class Coder:
     part: str
     most_knots: int
     _product_of: dict[str, frozenset[int]] = field(default_factory=dict)
+    _order_of: dict[str, int] = field(default_factory=dict)
     _evaluators: list[Evaluator] = field(init=False)
     _levels: dict[int, pd.Index | None] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self._evaluators = [Evaluator(factor, self.most_knots) for factor in self.terms.factors]
+        # A lorelogram's saved coefficients are those of a curve that starts at 0.
+        is_centred = self.part != "association"
+        self._evaluators = [
+            Evaluator(factor, self.most_knots, is_centred) for factor in self.terms.factors
+        ]
 
     def __call__(self, scope: Scope) -> tuple[list[str], Floats]:
         """The columns' names, and their values with shape (rows, columns)."""
@@ -78,6 +92,14 @@ class Coder:
         names = [_CODED_FACTOR.sub(self._name, name) for name in coded]
         self._product_of = {
             name: frozenset(int(factor[1]) for factor in _CODED_FACTOR.finditer(placeholder))
+            for name, placeholder in zip(names, coded, strict=True)
+        }
+        self._order_of = {
+            name: sum(
+                int(factor[3] or 0) + 1
+                for factor in _CODED_FACTOR.finditer(placeholder)
+                if is_call(self.terms.factors[int(factor[1])].tree, "poly")
+            )
             for name, placeholder in zip(names, coded, strict=True)
         }
         skip = int(self.terms.intercept)
@@ -140,13 +162,30 @@ class Coder:
             if own and own < columns(product) and len(product) > 1
         ]
 
-    def roughness(self) -> dict[str, Floats]:
-        """The penalty on the coefficients of each ``s(...)`` term."""
-        return {
-            e.expression.text: e.spline.roughness()
+    def curves(self) -> list[Curve]:
+        return [
+            Curve(
+                f"{e.expression.text}[{group}]" if group else e.expression.text,
+                [f"{e.expression.text}[{label}]" for label in labels],
+                e.smooth.spline.roughness(),
+            )
             for e in self._evaluators
             if e.expression.is_smooth
+            for group, labels in e.smooth.curves.items()
+        ]
+
+    def columns_by_term(self) -> dict[str, list[str]]:
+        """The columns of each term as it was written."""
+        return {
+            ":".join(self.terms.factors[i].text for i in product): [
+                name for name, own in self._product_of.items() if own == frozenset(product)
+            ]
+            for product in self.terms.products
         }
+
+    def order_of(self, column: str) -> int:
+        """The column's degree in ``poly()`` terms, which is 0 if it has none."""
+        return self._order_of.get(column, 0)
 
     def _value(self, i: int, scope: Scope) -> Column:
         evaluator = self._evaluators[i]
@@ -197,6 +236,8 @@ class Coder:
             return text
         levels = self._levels[i]
         label = int(coded[3]) + 1 if levels is None else level_name(levels[int(coded[3])])
+        if self.terms.factors[i].is_smooth:
+            label = self._evaluators[i].smooth.labels[int(coded[3])]
         return f"{text}[{coded[2] or ''}{label}]"
 
 

@@ -30,6 +30,7 @@ from bayes_jmcm.design.levels import (
     snap,
     spelled_numbers,
 )
+from bayes_jmcm.design.smooths import SmoothBasis
 from bayes_jmcm.errors import DataError, FormulaError, listing
 
 _ELEMENTWISE: dict[Any, Callable[..., Any]] = {
@@ -81,6 +82,7 @@ class Evaluator:
 
     expression: Expression
     most_knots: int = MOST_SMOOTHING_KNOTS
+    centres_smooths: bool = True
     _learned: dict[ast.AST, Any] = field(default_factory=dict)
 
     def __call__(self, scope: Scope) -> Column:
@@ -114,8 +116,8 @@ class Evaluator:
             return self._evaluate(node, scope)
 
     @property
-    def spline(self) -> Any:
-        """The basis that was learned for an expression that is one call of a spline function."""
+    def smooth(self) -> SmoothBasis:
+        """The basis that was learned for a call of ``s``."""
         return self._learned[self.expression.tree]
 
     def _evaluate(self, node: ast.expr, scope: Scope) -> Any:
@@ -267,14 +269,16 @@ class Evaluator:
     ) -> Floats:
         return self._spline(node, self._vector(x, scope), df, knots, natural=True)
 
-    def _s(self, node: ast.Call, scope: Scope, x: Any) -> Floats:
-        """A natural spline with a knot at each distinct value, as a smoothing spline has."""
+    def _s(
+        self, node: ast.Call, scope: Scope, x: Any, *, by: pd.Categorical | None = None
+    ) -> Floats:
         x = self._vector(x, scope)
-        distinct: Any = [] if node in self._learned else np.unique(snap(x, rounding_error(x)))
-        chosen = np.linspace(0, len(distinct) - 1, min(len(distinct), self.most_knots))
-        return self._spline(
-            node, x, None, np.take(distinct, chosen.round().astype(int))[1:-1], natural=True
-        )
+        if node not in self._learned:
+            self._learned[node] = SmoothBasis.learn(x, by, self.most_knots, self.centres_smooths)
+        what = f"Too many cells in {self.expression.text!r}"
+        cells = len(x) * len(self.smooth.labels)
+        limits.check(cells, limits.DESIGN_CELLS, what, "Use ns() with a small df.")
+        return self.smooth(x, by, self.expression.text)
 
     def _spline(self, node: ast.Call, x: Floats, df: Any, knots: Any, **kind: Any) -> Floats:
         from bayes_jmcm.design.splines import SplineBasis

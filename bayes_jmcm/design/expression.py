@@ -99,12 +99,25 @@ class Expression:
             elif isinstance(node, ast.keyword) and node.arg is not None:
                 node.arg = names[node.arg].name
         _check(tree, text, depth=0)
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Call) and is_call(node, "s"):
+                if node is not tree:
+                    raise FormulaError(f"In {text!r}, s() must be a term of its own.")
+                _make_group_a_factor(node)
         return cls(text, tree)
 
     @property
     def is_smooth(self) -> bool:
-        """Whether this is a call of ``s``, the lorelogram's penalised spline."""
+        """Whether this is a call of ``s``, a penalised spline."""
         return is_call(self.tree, "s")
+
+    @property
+    def group(self) -> "Expression | None":
+        """The ``by`` of a smooth, as a factor."""
+        if not (isinstance(self.tree, ast.Call) and self.is_smooth):
+            return None
+        by = next((option.value for option in self.tree.keywords if option.arg == "by"), None)
+        return None if by is None else Expression(ast.unparse(by), by)
 
     @property
     def columns(self) -> list[str]:
@@ -130,6 +143,12 @@ class Expression:
             if isinstance(node, ast.Call) and node.args
             for last in [node.keywords[-1].value if node.keywords else node.args[-1]]
         )
+
+
+def _make_group_a_factor(smooth: ast.Call) -> None:
+    for option in smooth.keywords:
+        if option.arg == "by" and not is_call(option.value, "cut", *FACTOR_FUNCTIONS):
+            option.value = ast.Call(ast.Name("C", ast.Load()), [option.value], [])
 
 
 def names_in(node: ast.AST) -> list[str]:

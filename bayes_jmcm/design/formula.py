@@ -158,19 +158,24 @@ def _parse_terms(tokens: list[Token], part: str) -> Terms:
     if terms is None:
         raise FormulaError(f"{problem} is not a valid sum of terms.")
     names = [[factor.expr for factor in term.factors] for term in terms if term != "1"]
+    intercept = len(names) < len(terms)
     if any(not name.startswith("f") for term in names for name in term):
         raise FormulaError(f"{problem} has a bare number in a term. Put arithmetic inside I().")
-    for term in names:
-        if any(factors[int(name[1:])].is_smooth for name in term) and (
-            part != "association" or len(term) > 1
-        ):
-            raise FormulaError(
-                f"{problem} uses s(), which is only a term of its own in a lorelogram's "
-                "association. Use ns() for a regression spline."
-            )
+    if any(factors[int(name[1:])].is_smooth for term in names if len(term) > 1 for name in term):
+        raise FormulaError(
+            f"{problem} has s() inside an interaction. Write s(x, by=group) for a curve in each "
+            "group, or use ns() for a regression spline."
+        )
+    # Each group's curve is centred, so the groups need a term for their levels.
+    for term in list(names):
+        if (group := factors[int(term[0][1:])].group) is not None:
+            alone = [factors[int(other[0][1:])] for other in names if len(other) == 1]
+            if not any(not f.is_smooth and f.columns == group.columns for f in alone):
+                names.insert(names.index(term), [f"f{len(factors)}"])
+                factors.append(group)
     used = list(dict.fromkeys(name for term in names for name in term))
     return Terms(
-        intercept=len(names) < len(terms),
+        intercept=intercept,
         factors=tuple(factors[int(name[1:])] for name in used),
         products=tuple(tuple(used.index(name) for name in term) for term in names),
     )

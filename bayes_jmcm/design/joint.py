@@ -1,5 +1,6 @@
 """The response and the three linear predictors of a joint mean-covariance model."""
 
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,7 +38,9 @@ class JointDesign:
         max_lag: float | None,
         marginalize: bool,
         schedule: Times | None = None,
+        shrunk: Mapping[str, Collection[str]] | None = None,
     ) -> "JointDesign":
+        """`shrunk` has the terms that get a shrinkage prior of their own, by block."""
         parsed = parse_formula(formula, PART_NAMES)
         p, d, q = orders = check_degrees(degrees, 3)
         study = Study.prepare(parsed, data, max_lag, marginalize, schedule)
@@ -49,17 +52,39 @@ class JointDesign:
                 "estimated."
             )
 
-        time, terms = parsed.time.text, parsed.parts
+        time, terms, shrunk = parsed.time.text, parsed.parts, shrunk or {}
         return cls(
             study,
             orders,
             response,
-            Part.build("mean", terms["mean"], study.observed_rows, time, visits.time[observed], p),
             Part.build(
-                "variance", terms["variance"], Rows(visits.table), time, visits.time, d, observed
+                "mean",
+                terms["mean"],
+                study.observed_rows,
+                time,
+                visits.time[observed],
+                p,
+                shrunk=shrunk.get("beta", ()),
             ),
             Part.build(
-                "dependence", terms["dependence"], pairs, "lag", pairs.lag, q, study.observed_pairs
+                "variance",
+                terms["variance"],
+                Rows(visits.table),
+                time,
+                visits.time,
+                d,
+                observed,
+                shrunk=shrunk.get("lambda", ()),
+            ),
+            Part.build(
+                "dependence",
+                terms["dependence"],
+                pairs,
+                "lag",
+                pairs.lag,
+                q,
+                study.observed_pairs,
+                shrunk=shrunk.get("gamma", ()),
             ),
         )
 

@@ -1,6 +1,8 @@
 """One linear predictor, held in an orthonormal basis and reported in the terms as written."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import accumulate
 
 import numpy as np
@@ -9,13 +11,15 @@ from numpy.polynomial import legendre
 
 from bayes_jmcm import limits
 from bayes_jmcm.arrays import Bools, Floats
-from bayes_jmcm.design.coding import Coder, check_cells
+from bayes_jmcm.design.coding import Coder, Curve, check_cells
 from bayes_jmcm.design.evaluation import MOST_SMOOTHING_KNOTS, Scope
 from bayes_jmcm.design.formula import Terms
 from bayes_jmcm.errors import DataError, FormulaError, listing, suggestion
 
 # A column this close to the span of those before it differs from it by rounding alone.
 _COLLINEAR = 1e-11
+# Dividing by less than this would magnify rounding, and a penalised column has no need to.
+_REPEATED = 1e-7
 _QR_BLOCK_ROWS = 20_000
 
 
@@ -80,6 +84,9 @@ class Part:
         Turns coordinates into the coefficients of the terms as written.
     term_columns : float array, shape (k, k)
         Column j holds the coordinates of term j's column (its Legendre stand-in, for a power).
+    is_seen : bool array, shape (k,)
+        False where a column repeats those before it. That column of the basis is zero on the
+        fitted rows, so only a prior determines its coordinate.
     """
 
     name: str
@@ -89,6 +96,7 @@ class Part:
     term_columns: Floats
     powers: Powers
     coder: Coder
+    is_seen: Bools
     _to_basis: Floats
 
     @classmethod
@@ -102,11 +110,13 @@ class Part:
         degree: int = 0,
         informative: Bools | None = None,
         most_knots: int = MOST_SMOOTHING_KNOTS,
+        shrunk: Collection[str] | None = (),
     ) -> "Part":
         """Learn a part from the data, with powers of `x` up to `degree`.
 
         The rows marked `informative` must be enough to tell the columns apart. `most_knots` bounds
-        the size of each ``s()`` term.
+        the size of each ``s()`` term. Those terms, and the `shrunk` ones, may repeat what others
+        span, as their priors tell them apart. With `shrunk` None, no term may.
         """
         low, high = float(x.min()), float(x.max())
         powers = Powers(variable, degree, terms.intercept, (low, high if high > low else low + 1))
@@ -115,10 +125,24 @@ class Part:
         if not names:
             raise FormulaError(f"The {name} part has no terms. Write 1 for a constant.")
         triangle = _triangle(columns)
-        all_informative = informative is None or informative.all()
-        _refuse_collinear(
-            triangle if all_informative else _triangle(columns[informative]), names, name, powers
+        told = (
+            triangle
+            if informative is None or informative.all()
+            else _triangle(columns[informative])
         )
+        penalised = set[str]()
+        if shrunk is not None:
+            penalised.update(column for curve in coder.curves() for column in curve.columns)
+            penalised.update(column for term in shrunk for column in coder.columns_of_term(term))
+        is_seen = np.ones(len(names), dtype=bool)
+        if penalised:
+            free = [j for j, column in enumerate(names) if column not in penalised]
+            if free:
+                told = _triangle(told[:, free])
+                _refuse_collinear(told, [names[j] for j in free], name, powers)
+            triangle, is_seen = _completed(triangle)
+        else:
+            _refuse_collinear(told, names, name, powers)
         to_basis = np.linalg.inv(triangle)
         if not terms.intercept:
             rotation = _rotation_onto(columns.mean(axis=0) @ to_basis)
@@ -127,7 +151,7 @@ class Part:
         leading = len(powers.names)
         to_terms[:leading] = powers.to_raw() @ to_basis[:leading]
         basis = (to_basis.T @ columns.T).T
-        return cls(name, names, basis, to_terms, triangle, powers, coder, to_basis)
+        return cls(name, names, basis, to_terms, triangle, powers, coder, is_seen, to_basis)
 
     @property
     def size(self) -> int:
@@ -170,9 +194,18 @@ class Part:
         powers = x[:, None] ** np.arange(not self.powers.intercept, self.powers.degree + 1)
         return pd.DataFrame(np.hstack([powers, self.coder(scope)[1]]), columns=self.terms)
 
-    def roughness(self) -> dict[str, Floats]:
-        """The penalty on the coefficients of each ``s(...)`` term."""
-        return self.coder.roughness()
+    @cached_property
+    def curves(self) -> list[Curve]:
+        return self.coder.curves()
+
+    @property
+    def by_term(self) -> dict[str, list[int]]:
+        """The positions of each term's columns. Each power, and each group's curve, is a term."""
+        named = {name: [name] for name in self.powers.names} | self.coder.columns_by_term()
+        smooth = {column for curve in self.curves for column in curve.columns}
+        named = {term: own for term, own in named.items() if own and own[0] not in smooth}
+        named |= {curve.name: curve.columns for curve in self.curves}
+        return {term: list(map(self.terms.index, own)) for term, own in named.items()}
 
     def basis_at(self, scope: Scope, x: Floats) -> Floats:
         """The basis on new rows, with the coding, knots and scaling of the fitted data."""
@@ -218,6 +251,22 @@ def _triangle(columns: Floats) -> Floats:
         triangle = np.linalg.qr(block, mode="r")
     sign = np.where(np.diag(triangle) < 0, -1.0, 1.0)
     return triangle * sign[:, None] / np.sqrt(max(len(columns), 1))
+
+
+def _completed(triangle: Floats) -> tuple[Floats, Bools]:
+    """An invertible triangle for columns of which some may repeat others, and which don't."""
+    size, norms = len(triangle), np.linalg.norm(triangle, axis=0)
+    completed, axes, is_seen = np.zeros((size, size)), np.zeros((size, size)), np.zeros(size, bool)
+    for j in range(size):
+        rest = triangle[:, j]
+        for _ in range(2):  # Once more, for what rounding leaves.
+            completed[:, j] += (along := axes @ rest)
+            rest = rest - along @ axes
+        is_seen[j] = np.linalg.norm(rest) > _REPEATED * norms[j]
+        completed[j, j] = np.linalg.norm(rest) if is_seen[j] else norms[j] or 1.0
+        if is_seen[j]:
+            axes[j] = rest / completed[j, j]
+    return completed, is_seen
 
 
 def _refuse_collinear(triangle: Floats, names: list[str], part: str, powers: Powers) -> None:

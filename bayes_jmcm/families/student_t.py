@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
 from bayes_jmcm.arrays import Floats
 from bayes_jmcm.covariance.base import Parametrization
+from bayes_jmcm.design.edition import Edition
 from bayes_jmcm.design.joint import JointDesign
 from bayes_jmcm.errors import DataError
 from bayes_jmcm.families.base import Family
@@ -16,7 +18,8 @@ from bayes_jmcm.likelihood.engine import Engine
 from bayes_jmcm.likelihood.process import Process
 from bayes_jmcm.parameters.block import Block
 from bayes_jmcm.parameters.regression import Regression
-from bayes_jmcm.priors.joint import Plausible
+from bayes_jmcm.priors.cells import cell_prior
+from bayes_jmcm.priors.defaults import Plausible
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,8 @@ class StudentT(Family):
         beta, sd = _least_squares(design)
         of_scale = "" if self.is_normal else ", of the scale matrix"
         reach = parametrization.dependence_scale
+        is_first_edition = design.study.formula.edition == Edition.FIRST
+        fisher_scale = None if is_first_edition else parametrization.fisher_scale
         variance = Regression(
             name="lambda",
             heading=f"Variance: {parametrization.variance_label}{of_scale}",
@@ -78,6 +83,7 @@ class StudentT(Family):
             terms=design.dependence.terms,
             part=design.dependence,
             plausible=Plausible(parametrization.independence, reach, reach),
+            default=partial(cell_prior, design.dependence, design.study.pairs, fisher_scale),
             guess=parametrization.independence * design.dependence.constant,
             spread=1 / math.sqrt(len(design.study.pairs)),
             unit=reach,

@@ -27,7 +27,7 @@ from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
 
 from bayes_jmcm.arrays import Floats, Tensor
-from bayes_jmcm.inference.fixed import Fixed
+from bayes_jmcm.compiled.fixed import Fixed
 
 _DOUBLES = types.CPointer(types.double)
 # Compiled code by its cache key. LLVM never unloads any, so each is loaded once in a process.
@@ -59,8 +59,10 @@ _RECENT: deque[_Compiled] = deque(maxlen=64)
 _DENSITY = """
 def density(size, point, gradient, value, table_address):
     table = numba.carray(table_address, {table_size}, np.int64)
+    # Outside the try, in which numba can't pass more than 30 arguments.
+    arguments = (numba.carray(point, int(size)), {arrays})
     try:
-        found, slope = evaluate(numba.carray(point, int(size)), {arrays})
+        found, slope = evaluate(*arguments)
     except Exception:
         return 1
     value[0] = total = found.item()

@@ -85,7 +85,7 @@ def find_mode(
     free = np.linalg.solve(prior.to_coordinates, start)
     for indices, marginal in prior.marginals:
         free[indices] = marginal.unconstrain(free[indices])
-    log_scales = np.zeros(sum(group.scale_count for group in prior.learned))
+    log_scales = prior.first_log_scales
     reach, last_step = np.full(len(log_scales), _LONGEST_STEP), np.zeros(len(log_scales))
     for _ in range(_SCALE_UPDATES):
         precision = prior.precision_at(log_scales)

@@ -24,7 +24,8 @@ from bayes_jmcm.lorelogram.pairwise import Pairwise
 from bayes_jmcm.parameters.block import Block
 from bayes_jmcm.parameters.layout import Layout
 from bayes_jmcm.parameters.regression import Regression
-from bayes_jmcm.priors.joint import JointPrior, Plausible
+from bayes_jmcm.priors.defaults import Plausible
+from bayes_jmcm.priors.joint import JointPrior
 from bayes_jmcm.priors.specs import PriorSpec
 from bayes_jmcm.results.small_samples import sandwich_problems
 from bayes_jmcm.threads import PYTENSOR
@@ -102,7 +103,7 @@ class LorelogramCore(Core):
     @cached_property
     def too_few(self) -> list[str]:
         # A smooth's coefficients are each local, and its penalty ties them together.
-        parts = {name: part for name, part in self.parts.items() if not part.roughness()}
+        parts = {name: part for name, part in self.parts.items() if not part.curves}
         return sandwich_problems(self.study, parts, "Merge or drop those levels or terms.")
 
     @cached_property
@@ -117,9 +118,9 @@ class LorelogramCore(Core):
             warn(problem, DataWarning)
 
     def check_parametric(self) -> None:
-        if self.design.association.roughness():
+        if any(part.curves for part in self.parts.values()):
             raise FormulaError(
-                "s() terms are fitted by fit_smooth. Use ns() for a regression spline."
+                "s() terms are fitted by fit_smooth or sample. Use ns() for a regression spline."
             )
 
     def in_pymc(
@@ -128,10 +129,11 @@ class LorelogramCore(Core):
         """A new PyMC model, the value of its value variables at the mode, and its prior."""
         from bayes_jmcm.lorelogram.pymc_model import build
 
-        self.check_parametric()
         blocks = self.layout.blocks
         spread = np.repeat([block.spread for block in blocks], [block.size for block in blocks])
-        pairwise = Pairwise.adjusted(self.design, self.link, self.layout.prior({}), spread)
+        pairwise = Pairwise.adjusted(
+            self.design, self.link, self.layout.prior({}).at_first_scales(), spread
+        )
         prior = self.layout.prior(priors)
         mode = find_mode(
             lambda x: pairwise.value_and_gradient(self.link, x),

@@ -152,7 +152,7 @@ def _association(study: Study) -> Part:
     Lag and the sum of times are both odd or both even, for one. Fewer knots keep them apart.
     """
     terms, pairs = study.formula.parts["association"], study.pairs
-    build = partial(Part.build, "association", terms, pairs, "lag", pairs.lag)
+    build = partial(Part.build, "association", terms, pairs, "lag", pairs.lag, shrunk=None)
     try:
         return build()
     except DataError:
@@ -161,6 +161,9 @@ def _association(study: Study) -> Part:
                 part = build(most_knots=knots)
                 study.notes.append(f"To tell the smooths apart, each has at most {knots} knots.")
                 return part
+        if any(factor.is_smooth for factor in terms.factors):
+            with suppress(DataError):
+                return build(shrunk=())
         raise
 
 

@@ -198,7 +198,7 @@ class Lorelogram:
         """
         from bayes_jmcm.inference.nuts import sample_nuts, target_accept
 
-        specs = _prior_specs(shrinkage, priors)
+        specs = self._prior_specs(shrinkage, priors)
         settings: dict[str, Any] = {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
         model, start, prior = self.core.in_pymc(specs)
         idata = sample_nuts(
@@ -220,7 +220,7 @@ class Lorelogram:
     @property
     def pymc_model(self) -> "pm.Model":
         """The PyMC model that `sample` uses by default, built anew."""
-        return self.core.in_pymc(_prior_specs(_LEARNED, None))[0]
+        return self.core.in_pymc(self._prior_specs(_LEARNED, None))[0]
 
     @property
     def options(self) -> dict[str, Any]:
@@ -240,11 +240,13 @@ class Lorelogram:
         """Reasons to distrust any fit of this model to these data."""
         return [*self.core.too_few, *self.core.dropout]
 
-
-def _prior_specs(
-    shrinkage: Shrinkage | float | None, priors: Priors | None
-) -> dict[str, PriorSpec]:
-    if shrinkage is None:
-        return by_name(priors, ["beta", "alpha"])
-    alpha = shrinkage if isinstance(shrinkage, Shrinkage) else Shrinkage(shrinkage)
-    return {"alpha": alpha} | by_name(priors, ["beta", "alpha"])
+    def _prior_specs(
+        self, shrinkage: Shrinkage | float | None, priors: Priors | None
+    ) -> dict[str, PriorSpec]:
+        given = by_name(priors, ["beta", "alpha"])
+        # A smooth is its own shrinkage.
+        if shrinkage is None or (shrinkage is _LEARNED and self.design.association.curves):
+            return given
+        return {
+            "alpha": shrinkage if isinstance(shrinkage, Shrinkage) else Shrinkage(shrinkage)
+        } | given

@@ -16,7 +16,7 @@ from scipy.optimize import brentq
 from bayes_jmcm.arrays import Floats
 from bayes_jmcm.design.formula import PAIR_NAMES, Formula, with_last_part
 from bayes_jmcm.design.part import Part
-from bayes_jmcm.errors import DataError
+from bayes_jmcm.errors import DataError, FormulaError
 from bayes_jmcm.lorelogram import cells
 from bayes_jmcm.lorelogram.design import LorelogramDesign
 from bayes_jmcm.lorelogram.equations import Equations, Solution, ZeroCellError, solve_paired
@@ -43,6 +43,17 @@ def smooth_formula(formula: Formula) -> Formula:
     return with_last_part(formula, " + ".join(others if has_smooth else ["s(lag)", *others]))
 
 
+def _refuse_what_needs_a_prior(design: LorelogramDesign) -> None:
+    factors = design.association.coder.terms.factors
+    if design.mean.curves or any(factor.group for factor in factors):
+        raise FormulaError("s() in the mean, and s(x, by=group), are fitted by sample().")
+    if not design.association.is_seen.all():
+        raise DataError(
+            "The association part can't be estimated: some of its columns are a combination of "
+            "others. Drop a term, or use sample(), whose priors tell them apart."
+        )
+
+
 def fit(
     design: LorelogramDesign,
     link: str,
@@ -52,7 +63,8 @@ def fit(
     n_jobs: int | None,
     progressbar: bool,
 ) -> Solution:
-    most = [len(matrix) + 1 for matrix in design.association.roughness().values()]
+    _refuse_what_needs_a_prior(design)
+    most = [len(curve.columns) + 1 for curve in design.association.curves]
     table = np.zeros((0, 2))
     if isinstance(df, str):
         table = _cross_validate(design, link, working, max(most))
@@ -97,8 +109,8 @@ def fit(
 def _penalty(part: Part, dfs: list[float], information: Floats) -> Floats:
     """Each smooth's roughness, weighted so that the trace of its own smoother is its df."""
     penalty = np.zeros(information.shape)
-    for (term, roughness), df in zip(part.roughness().items(), dfs, strict=True):
-        own = part.columns_of(term)
+    for curve, df in zip(part.curves, dfs, strict=True):
+        own, roughness = part.by_term[curve.name], curve.roughness
         if df >= len(own) + 1:
             continue
         with_constant = part.term_columns[:, [0, *own]]
@@ -145,9 +157,7 @@ def _cross_validate(design: LorelogramDesign, link: str, working: str, most: int
     """For each df, the deviance of each subject's pairs under the fit to the other subjects."""
     rows: list[list[float]] = []
     for df in sorted({min(df, most) for df in _CANDIDATE_DF}):
-        penalty_for = partial(
-            _penalty, design.association, [df] * len(design.association.roughness())
-        )
+        penalty_for = partial(_penalty, design.association, [df] * len(design.association.curves))
         try:
             equations, parameters, penalty, _ = solve_paired(design, link, penalty_for, working)
         except ZeroCellError:

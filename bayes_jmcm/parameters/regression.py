@@ -1,6 +1,6 @@
 """The coefficients of one linear predictor, as a block."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import pandas as pd
@@ -8,17 +8,25 @@ import pandas as pd
 from bayes_jmcm.arrays import Floats
 from bayes_jmcm.design.part import Part
 from bayes_jmcm.parameters.block import Block, by_term
-from bayes_jmcm.priors.joint import JointPrior, Plausible, part_prior
+from bayes_jmcm.priors.defaults import Plausible
+from bayes_jmcm.priors.joint import JointPrior
+from bayes_jmcm.priors.parts import part_prior
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Regression(Block):
-    """Its coordinates are those of the part's orthonormal basis, and `plausible` is its default."""
+    """Its coordinates are those of the part's orthonormal basis.
+
+    `plausible` sets its default prior, unless `default` has a better one.
+    """
 
     part: Part
     plausible: Plausible
+    default: Callable[[], JointPrior | None] | None = None
 
     def prior(self, spec: object) -> JointPrior:
+        if spec is None and self.default and (default := self.default()):
+            return default
         return part_prior(self.name, spec, self.part, self.plausible)
 
     def term_map(self, select: Mapping[str, Floats]) -> pd.DataFrame:

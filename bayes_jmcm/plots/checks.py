@@ -109,7 +109,7 @@ def chains(posterior: Sampled, *, axes: style.Row | None = None) -> style.Row:
     if name in posterior.additions and term:
         draws = draws.isel(dict(zip(list(draws.sizes)[2:], map(int, term.split(",")), strict=True)))
     elif term:
-        draws = draws.sel({f"{name}_term": term})
+        draws = draws.sel({list(draws.sizes)[-1]: term})
     title = f"{name}[{term}]" if term else name
     values = draws.to_numpy()
     if name.endswith("_strength"):

@@ -64,9 +64,10 @@ class Shrinkage:
     ----------
     strength : float, optional
         0 leaves the part free, and a huge value makes it constant. Left out, it is learned.
-    kind : {"ridge", "horseshoe"}
-        A horseshoe gives each term a scale of its own, so that a few can escape. It is always
-        learned.
+    kind : {"ridge", "horseshoe", "smooth"}
+        A horseshoe gives each term a scale of its own, so that a few can escape. ``"smooth"`` is
+        for `degrees` and ``poly``, and shrinks higher orders harder, at a learned rate. Both always
+        learn their strength.
     constant : {"flat", "default"}, optional
         The prior on the predictor's average, which is never shrunk. It is flat with a fixed
         strength, so that the mode is the penalised MLE, and the default weak prior otherwise.
@@ -77,7 +78,7 @@ class Shrinkage:
     constant: str | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        check_choice("kind", self.kind, ("ridge", "horseshoe"))
+        check_choice("kind", self.kind, ("ridge", "horseshoe", "smooth"))
         if self.constant is not None:
             check_choice("constant", self.constant, ("flat", "default"))
         if self.strength is None:
@@ -87,8 +88,8 @@ class Shrinkage:
             or not 0 <= self.strength < math.inf
         ):
             raise ValueError(f"strength must be a finite number, 0 or more: {self.strength!r}")
-        if self.kind == "horseshoe":
-            raise ValueError("A horseshoe learns its strength. Leave strength out.")
+        if self.kind != "ridge":
+            raise ValueError(f"A {self.kind} prior learns its strength. Leave strength out.")
         vars(self).update(strength=float(self.strength))
 
     def __str__(self) -> str:
@@ -101,7 +102,7 @@ class Shrinkage:
 
 
 # What a user may give for one block, and for a whole model.
-type PriorSpec = str | Prior | Shrinkage | Mapping[str, str | Prior] | None
+type PriorSpec = str | Prior | Shrinkage | Mapping[str, str | Prior | Shrinkage] | None
 type Priors = str | Mapping[str, PriorSpec]
 
 

@@ -10,9 +10,11 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from bayes_jmcm.arrays import Floats, Tensor
-from bayes_jmcm.inference.fixed import fixed
+from bayes_jmcm.compiled.fixed import fixed
 from bayes_jmcm.inference.mode import Mode, Quadratic
 from bayes_jmcm.priors.joint import JointPrior
+from bayes_jmcm.priors.learned import PENALTY, Graded, graded_precision
+from bayes_jmcm.priors.marginal import OnCoefficients
 from bayes_jmcm.pymc_models.distribution import Law, parameters_among
 from bayes_jmcm.pymc_models.terms import times
 
@@ -25,8 +27,11 @@ def add_coordinates(prior: JointPrior, mode: Mode) -> tuple[Tensor, dict[str, Fl
     model, size = pm.modelcontext(None), len(prior.mean)
     model.add_coord("coordinate", np.arange(size))
     mean, precision = fixed("mean", prior.mean), fixed("precision", prior.precision)
-    start, quadratic = {}, mode.quadratic(size)
-    for group, log_scales in prior.split_scales(mode.log_scales):
+    start, quadratic = dict[str, Floats](), mode.quadratic(size)
+    groups = prior.split_scales(mode.log_scales)
+    if graded := [(group, own) for group, own in groups if isinstance(group, Graded)]:
+        precision, start = _add_graded(graded, quadratic, precision)
+    for group, log_scales in (pair for pair in groups if not isinstance(pair[0], Graded)):
         # The half-normal scale is sampled as a multiple of the size at which the data can just tell
         # it from zero. In a horseshoe it trades off against the local scales, along a ridge that is
         # straight only in logs.
@@ -51,6 +56,44 @@ def add_coordinates(prior: JointPrior, mode: Mode) -> tuple[Tensor, dict[str, Fl
     )
     start[model.rvs_to_values[value].name] = np.zeros(size)
     return times(pytensor.shared(prior.to_coordinates), value), start
+
+
+def _add_graded(
+    graded: list[tuple[Graded, Floats]], quadratic: Quadratic, precision: Tensor
+) -> tuple[Tensor, dict[str, Floats]]:
+    """The scales of all such groups as one vector, so that one graph serves any number of them."""
+    model, groups = pm.modelcontext(None), [group for group, _ in graded]
+    model.add_coord(PENALTY, [group.part for group in groups])
+    reach = np.array(
+        [
+            max(1.0, *(group.unit * np.exp(-group.grades) / quadratic.errors[group.indices]))
+            for group in groups
+        ]
+    )
+    sigma, units = fixed("reach", reach), fixed("units", [group.unit for group in groups])
+    multiple = pm.HalfNormal(
+        "penalty_multiple", sigma, dims=PENALTY, default_transform=FoldedSinh()
+    )
+    scales = np.exp([log_scales[0] for _, log_scales in graded])
+    start = {"penalty_multiple_sinh__": np.arcsinh(reach * np.sinh(scales))}
+    strength = pm.Deterministic("penalty_strength", (units * multiple / sigma) ** -2, dims=PENALTY)
+
+    rates, rated = pt.ones(1, "float64"), [group.learns_rate for group in groups]
+    if any(rated):
+        model.add_coord("rated_penalty", [group.part for group in groups if group.learns_rate])
+        rates = pt.concatenate([rates, pm.Exponential("penalty_rate", 1.0, dims="rated_penalty")])
+        start["penalty_rate_log__"] = np.concatenate([log_scales[1:] for _, log_scales in graded])
+    owner = np.repeat(np.arange(len(groups)), [len(group.indices) for group in groups])
+    of_group = fixed("group", owner)
+    values = graded_precision(
+        strength[of_group],
+        rates[fixed("rate", np.where(rated, np.cumsum(rated), 0)[owner])],
+        fixed("grades", np.concatenate([group.grades for group in groups])),
+        units[of_group],
+        pt,
+    )
+    indices = fixed("graded", np.concatenate([group.indices for group in groups]))
+    return precision[indices].set(values), start
 
 
 class FoldedSinh(Transform):
@@ -92,7 +135,7 @@ class Whitening(Transform):
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         mean, precision, _, *arrays = parameters_among(inputs)
         quadratic = Quadratic(*arrays)
-        for indices, marginal in self.prior.marginals:
+        for indices, marginal in _marginals(self.prior):
             value = value[indices].set(marginal.forward(value[indices]))
         step = pt.linalg.solve(quadratic.frame, value - quadratic.centre)
         if not self.prior.learned:
@@ -116,10 +159,16 @@ class Whitening(Transform):
             step = pt.linalg.solve_triangular(factor.T, step + shift, lower=False)
             log_det = log_det - pt.log(pt.diagonal(factor)).sum()
         value = quadratic.centre + times(quadratic.frame, step)
-        for indices, marginal in self.prior.marginals:
+        for indices, marginal in _marginals(self.prior):
             constrained, log_jacobian = marginal.backward(value[indices])
             value, log_det = value[indices].set(constrained), log_det + log_jacobian
         return value, log_det
+
+
+def _marginals(prior: JointPrior) -> list[tuple[Tensor, OnCoefficients]]:
+    return [
+        (fixed(f"marginal_{i}", indices), own) for i, (indices, own) in enumerate(prior.marginals)
+    ]
 
 
 def _conditional(quadratic: Quadratic, mean: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
@@ -148,7 +197,7 @@ class CoefficientLaw(Law):
         constant = pt.log(pt.where(precision > 0, precision / (2 * np.pi), 1.0))
         normal = 0.5 * (constant - precision * (value - mean) ** 2).sum()
         return normal + sum(
-            marginal.log_density(value[indices]) for indices, marginal in self.prior.marginals
+            marginal.log_density(value[indices]) for indices, marginal in _marginals(self.prior)
         )
 
     def draw(self, rng: np.random.Generator, *parameters: Any) -> Floats:

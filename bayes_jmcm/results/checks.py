@@ -9,6 +9,7 @@ from bayes_jmcm.arrays import Floats
 from bayes_jmcm.core.joint import JointCore
 from bayes_jmcm.design.study import ROW
 from bayes_jmcm.errors import DataWarning, warn
+from bayes_jmcm.priors.learned import PENALTY
 from bayes_jmcm.priors.marginal import DefaultNu, NamedMarginal
 from bayes_jmcm.results.conditionals import Conditionals
 from bayes_jmcm.threads import handling
@@ -67,6 +68,19 @@ def add_prior(tree: "xr.DataTree", drawn: "xr.DataTree") -> None:
     observed, responses = tree["observed_data"]["response"], drawn["prior_predictive"].to_dataset()
     responses = responses.drop_vars(ROW).swap_dims({ROW: observed.dims[0]})
     tree["prior_predictive"] = responses.assign_coords(observed.coords)
+
+
+def strength_draws(idata: "xr.DataTree") -> dict[str, Floats]:
+    """Each learned strength, with shape (chains, draws)."""
+    found: dict[str, Floats] = {}
+    for name, draws in idata["posterior"].data_vars.items():
+        if PENALTY in draws.dims and name == "penalty_strength":
+            found |= {
+                str(own): draws.sel({PENALTY: own}).to_numpy() for own in draws[PENALTY].values
+            }
+        elif str(name).endswith("_strength") and draws.ndim == 2:
+            found[str(name).removesuffix("_strength")] = draws.to_numpy()
+    return found
 
 
 def loo(idata: "xr.DataTree") -> "ELPDData":
@@ -156,7 +170,7 @@ def _log_prior(core: JointCore, tree: "xr.DataTree") -> "xr.Dataset":
     for indices, marginal in prior.marginals:
         terms[..., indices[0]] = marginal.log_densities(values[..., indices])
     for group in prior.learned:
-        squared_scale = 1 / (posterior[f"{group.part}_strength"].to_numpy() * group.unit**2)
+        squared_scale = 1 / (strength_draws(tree)[group.part] * group.unit**2)
         terms[..., group.indices[0]] = (np.log(2 / np.pi) - squared_scale) / 2
     parts = {
         block.name: terms[..., core.layout.spans[block.name]].sum(-1)

@@ -14,6 +14,7 @@ from bayes_jmcm.errors import ConvergenceWarning, check_choice, listing, warn
 from bayes_jmcm.inference.diagnostics import Diagnostics
 from bayes_jmcm.priors.specs import PriorSpec, describe_priors
 from bayes_jmcm.results.base import Result
+from bayes_jmcm.results.checks import strength_draws
 from bayes_jmcm.results.joint import JointResult
 from bayes_jmcm.results.uncertainty import Draws
 
@@ -59,14 +60,18 @@ class Sampled(Result):
         posterior = self.idata["posterior"]
         layout = self.core.layout
         index, values = layout.reported(layout.estimated, self.uncertainty.points)
-        scalars = [name for name in map(str, posterior.data_vars) if name.endswith("_strength")]
-        others = [*scalars, *(name for name in self.additions if name in posterior.data_vars)]
-        values = np.column_stack(
-            [values, *(posterior[name].to_numpy().reshape(len(values), -1) for name in others)]
-        )
+        added = [name for name in self.additions if name in posterior.data_vars]
+        strengths = strength_draws(self.idata)
+        others = [*strengths.values(), *(posterior[name].to_numpy() for name in added)]
+        values = np.column_stack([values, *(draws.reshape(len(values), -1) for draws in others)])
         labels = [
+            ("penalty_strength", name)
+            if f"{name}_strength" not in posterior
+            else (f"{name}_strength", "")
+            for name in strengths
+        ] + [
             (name, ", ".join(map(str, at)))
-            for name in others
+            for name in added
             for at in np.ndindex(posterior[name].shape[2:])
         ]
         index = pd.MultiIndex.from_tuples([*index, *labels], names=index.names)
@@ -84,12 +89,7 @@ class Sampled(Result):
     @property
     def strengths(self) -> dict[str, float]:
         """The posterior median of each learned shrinkage strength."""
-        learned = self.idata["posterior"].data_vars.items()
-        return {
-            str(name).removesuffix("_strength"): float(draws.median())
-            for name, draws in learned
-            if str(name).endswith("_strength")
-        }
+        return {name: float(np.median(own)) for name, own in strength_draws(self.idata).items()}
 
     @property
     def facts(self) -> dict[str, str]:
@@ -103,6 +103,7 @@ class Sampled(Result):
         learned = [
             f"The shrinkage strength of {part} has posterior median {value:.4g}."
             for part, value in self.strengths.items()
+            if "[s(" not in part
         ]
         if self.additions:
             learned.append(

@@ -2,6 +2,7 @@
 
 import io
 import json
+from functools import partial
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
@@ -69,7 +70,9 @@ def load(path: str | PathLike[str], *, covariance: Covariance | None = None) -> 
             )
         description = json.loads(group.attrs["description"])
         arrays = {str(name): array.to_numpy() for name, array in group.data_vars.items()}
-        decode = migration.decode_first_model if saved_version == 1 else specification.decode_model
+        uses_prior = description["fields"].get("method") not in ("mle", "reml")
+        decode_first = partial(migration.decode_first_model, uses_prior=uses_prior)
+        decode = decode_first if saved_version == 1 else specification.decode_model
         with handling(DataWarning, "ignore"):
             frame = specification.decode_frame(arrays["data"])
             model = decode(description["model"], frame, covariance)

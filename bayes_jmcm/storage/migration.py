@@ -18,7 +18,7 @@ SINCE_CORRECTED = (
 
 
 def decode_first_model(
-    saved: dict[str, Any], frame: pd.DataFrame, covariance: Covariance | None
+    saved: dict[str, Any], frame: pd.DataFrame, covariance: Covariance | None, uses_prior: bool
 ) -> Model:
     """The saved model: by today's rules if they give the same one, and otherwise by its own."""
     first = decode_model(saved | {"edition": Edition.FIRST}, frame, covariance)
@@ -30,6 +30,10 @@ def decode_first_model(
         np.shape(one) == np.shape(other) and np.allclose(one, other, rtol=1e-10, atol=1e-10)
         for one, other in zip(_defining_arrays(first), _defining_arrays(current), strict=True)
     )
+    if uses_prior and isinstance(first, JointModel) and isinstance(current, JointModel):
+        is_same = is_same and np.array_equal(
+            first.core.prior.precision, current.core.prior.precision
+        )
     return current if is_same else first
 
 

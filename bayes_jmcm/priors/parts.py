@@ -1,0 +1,113 @@
+"""From what a user gives for one linear predictor to its `JointPrior`."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_jmcm.design.part import Part
+from bayes_jmcm.priors.defaults import Plausible, default_along
+from bayes_jmcm.priors.joint import JointPrior
+from bayes_jmcm.priors.learned import LearnedShrinkage
+from bayes_jmcm.priors.marginal import NamedMarginal
+from bayes_jmcm.priors.specs import Prior, Shrinkage
+from bayes_jmcm.priors.terms import TermPrior, prior_by_term
+
+
+def part_prior(name: str, spec: object, part: Part, plausible: Plausible) -> JointPrior:
+    if isinstance(spec, Mapping):
+        return prior_by_term(name, _named(name, spec, part), part, plausible, has_flat_rest=False)
+    if isinstance(spec, Shrinkage):
+        if spec.kind == "smooth" or part.curves:
+            shrunk = _shrunk(name, spec, part)
+            return prior_by_term(name, shrunk, part, plausible, spec.has_flat_constant)
+        return _shrinkage(name, spec, part, plausible)
+    if isinstance(spec, Prior):
+        if part.curves:
+            raise ValueError(f"An s() term has its own prior, so give those of {name} by term.")
+        marginal = (np.arange(part.size), NamedMarginal(spec, part.size))
+        return replace(
+            JointPrior.flat(part.size), to_coordinates=part.from_terms, marginals=(marginal,)
+        )
+    if spec not in (None, "flat"):
+        raise ValueError(
+            f'The prior for {name} must be "flat", a bj.Prior, a bj.Shrinkage or a dict by term: '
+            f"{spec!r}"
+        )
+    if part.curves:
+        return prior_by_term(name, [], part, plausible, has_flat_rest=spec == "flat")
+    if spec == "flat":
+        return JointPrior.flat(part.size)
+    return default_along(np.eye(part.size), part, plausible)
+
+
+def _named(name: str, specs: Mapping[str, object], part: Part) -> list[TermPrior]:
+    found, smooth = [], _smooth_columns(part)
+    for key, spec in specs.items():
+        if not (isinstance(spec, Prior | Shrinkage) or spec == "flat"):
+            raise ValueError(
+                f'The prior for the term {key!r} must be "flat", a bj.Prior or a bj.Shrinkage: '
+                f"{spec!r}"
+            )
+        found.append(TermPrior(f"{name}[{key}]", part.columns_of(key), spec))
+        if smooth.intersection(found[-1].columns):
+            raise ValueError(f"{key} learns its own smoothness, and takes no other prior.")
+    named = [column for term in found for column in term.columns]
+    if len(set(named)) < len(named):
+        raise ValueError(f"The priors for {name} name a term twice: {list(specs)}")
+    return found
+
+
+def _shrunk(name: str, spec: Shrinkage, part: Part) -> list[TermPrior]:
+    """What a shrinkage for the whole part acts on, where that is not all but its constant."""
+    smooth, leading = _smooth_columns(part), len(part.powers.names)
+    others = {
+        term: own
+        for term, own in part.by_term.items()
+        if own[0] >= leading and own[0] not in smooth
+    }
+    powers = list(range(part.powers.intercept, leading))
+    if spec.kind != "smooth":
+        columns = [*powers, *(column for own in others.values() for column in own)]
+        return [TermPrior(name, columns, spec)] if columns else []
+    found = [TermPrior(name, powers, spec)] if powers else []
+    found += [
+        TermPrior(f"{name}[{term}]", own, spec)
+        for term, own in others.items()
+        if part.coder.order_of(part.terms[own[0]])
+    ]
+    if others and not found:
+        raise ValueError(
+            f'Shrinkage(kind="smooth") acts on the powers of degrees and of poly(), and {name} has '
+            "none. Use s() for a smooth curve, or another kind."
+        )
+    return [replace(found[0], name=name)] if len(found) == 1 else found
+
+
+def _smooth_columns(part: Part) -> set[int]:
+    return {column for curve in part.curves for column in part.by_term[curve.name]}
+
+
+def _shrinkage(name: str, spec: Shrinkage, part: Part, plausible: Plausible) -> JointPrior:
+    default = default_along(np.eye(part.size), part, plausible)
+    precision, shrunk = np.zeros(part.size), np.arange(1, part.size)
+    precision[0] = 0 if spec.has_flat_constant else default.precision[0]
+    if spec.strength is not None:
+        penalty = spec.strength * part.variance_weights
+        mean = default.mean * precision / np.where(precision > 0, precision + penalty, 1)
+        return JointPrior(default.to_coordinates, mean, precision + penalty)
+    if part.size == 1:
+        return replace(default, precision=precision)
+    directions = np.eye(part.size)
+    if spec.kind == "horseshoe":
+        if not part.powers.intercept:
+            raise ValueError(f"A horseshoe pulls terms toward the intercept, so {name} needs one.")
+        # One direction for each term's centred, standardised column. Powers stay orthogonal.
+        others = slice(len(part.powers.names), None)
+        centred = part.term_columns[1:, others]
+        directions[1:, others] = centred / np.linalg.norm(centred, axis=0)
+    group = LearnedShrinkage(
+        name, shrunk, plausible.variation_sd / math.sqrt(len(shrunk)), spec.kind == "horseshoe"
+    )
+    return JointPrior(directions, default.mean, precision, (group,))
