@@ -14,6 +14,7 @@ from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import DataError as DataError
 from .errors import DataWarning as DataWarning
 from .errors import FormulaError as FormulaError
+from .errors import PriorWarning as PriorWarning
 from .errors import SmallSampleWarning as SmallSampleWarning
 from .families.student_t import StudentT as StudentT
 from .lorelogram.model import Lorelogram as Lorelogram

@@ -24,6 +24,10 @@ class SmallSampleWarning(DataWarning):
     """There are too few subjects for a sandwich error or a chi-squared test to be trusted."""
 
 
+class PriorWarning(DataWarning):
+    """A default prior moves the answer by much, so it is not weak for these data."""
+
+
 class ConvergenceWarning(UserWarning):
     """An optimiser or the sampler gave a result that should not be trusted as it stands."""
 

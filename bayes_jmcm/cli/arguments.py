@@ -39,7 +39,10 @@ def build_parser() -> argparse.ArgumentParser:
         help="parts that get a learned shrinkage prior",
     )
     fit.add_argument(
-        "--shrink-kind", choices=["ridge", "horseshoe"], default="ridge", help="default: ridge"
+        "--shrink-kind",
+        choices=["ridge", "horseshoe", "smooth"],
+        default="ridge",
+        help="default: ridge",
     )
     fit.add_argument("--sandwich", action="store_true", help="robust errors for a point fit")
     fit.add_argument(

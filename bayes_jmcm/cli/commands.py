@@ -89,7 +89,8 @@ def lorelogram(arguments: Namespace) -> None:
         )
         return
     if method == "nuts":
-        result = model.sample(bj.Shrinkage(shrinkage), **_sampling(arguments))
+        given: dict[str, Any] = {} if shrinkage is None else {"shrinkage": bj.Shrinkage(shrinkage)}
+        result = model.sample(**given, **_sampling(arguments))
     else:
         result = (
             model.fit_smooth(arguments.df) if method == "smooth" else model.fit(shrinkage or 0.0)
@@ -199,6 +200,8 @@ def _deliver(
             name: getattr(sampling, name) for name in ("r_hat", "ess", "divergences") if sampling
         }
         sizes = {"n_subjects": len(counts), "n_observations": counts.sum()}
+        if result.core.has_smooths:
+            extras = (extras or {}) | {"edf": result.edf.reset_index()}
         details = {
             "summary": result.summary().reset_index(),
             "notes": result.notes,

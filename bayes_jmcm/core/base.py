@@ -47,6 +47,10 @@ class Core(ABC):
     def n_subjects(self) -> int:
         return len(self.study.visits.subjects)
 
+    @property
+    def has_smooths(self) -> bool:
+        return any(part.curves for part in self.parts.values())
+
     def shifts(self, points: Floats) -> tuple[pd.Index | None, Floats]:
         """If a visit has several means, their labels and what each adds to the predictor.
 

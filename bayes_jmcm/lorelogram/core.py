@@ -102,9 +102,7 @@ class LorelogramCore(Core):
 
     @cached_property
     def too_few(self) -> list[str]:
-        # A smooth's coefficients are each local, and its penalty ties them together.
-        parts = {name: part for name, part in self.parts.items() if not part.curves}
-        return sandwich_problems(self.study, parts, "Merge or drop those levels or terms.")
+        return sandwich_problems(self.study, self.parts, "Merge or drop those levels or terms.")
 
     @cached_property
     def dropout(self) -> list[str]:
@@ -118,10 +116,20 @@ class LorelogramCore(Core):
             warn(problem, DataWarning)
 
     def check_parametric(self) -> None:
-        if any(part.curves for part in self.parts.values()):
+        if self.has_smooths:
             raise FormulaError(
                 "s() terms are fitted by fit_smooth or sample. Use ns() for a regression spline."
             )
+
+    @cached_property
+    def pairwise(self) -> Pairwise:
+        weak = self.layout.prior({}).at_first_scales()
+        return Pairwise.adjusted(self.design, self.link, weak, self._spread)
+
+    @property
+    def _spread(self) -> Floats:
+        blocks = self.layout.blocks
+        return np.repeat([block.spread for block in blocks], [block.size for block in blocks])
 
     def in_pymc(
         self, priors: Mapping[str, PriorSpec]
@@ -129,11 +137,7 @@ class LorelogramCore(Core):
         """A new PyMC model, the value of its value variables at the mode, and its prior."""
         from bayes_jmcm.lorelogram.pymc_model import build
 
-        blocks = self.layout.blocks
-        spread = np.repeat([block.spread for block in blocks], [block.size for block in blocks])
-        pairwise = Pairwise.adjusted(
-            self.design, self.link, self.layout.prior({}).at_first_scales(), spread
-        )
+        pairwise, spread = self.pairwise, self._spread
         prior = self.layout.prior(priors)
         mode = find_mode(
             lambda x: pairwise.value_and_gradient(self.link, x),

@@ -1,6 +1,7 @@
 """Fitted lorelograms."""
 
 from abc import abstractmethod
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -17,6 +18,7 @@ from bayes_jmcm.lorelogram.probabilities import probabilities
 from bayes_jmcm.priors.specs import Shrinkage
 from bayes_jmcm.results import small_samples
 from bayes_jmcm.results.base import Result
+from bayes_jmcm.results.effective import effective
 from bayes_jmcm.results.posterior import Sampled
 from bayes_jmcm.results.uncertainty import NormalApproximation
 from bayes_jmcm.results.wald import Hypothesis, TestResult, Wald
@@ -181,6 +183,13 @@ class LorelogramFit(_Solved):
         return self.shrinkage > 0
 
     @property
+    def edf(self) -> pd.Series:
+        """The number of parameters by part and term, if there is no shrinkage."""
+        if self._is_penalised:
+            raise ValueError("Shrunk estimating equations have no edf here. Use sample().")
+        return super().edf
+
+    @property
     def mse_table(self) -> pd.DataFrame:
         """After ``shrinkage="mse"``, the largest eigenvalue of the approximate MSE by strength."""
         return pd.DataFrame(self.solution.tuning_table, columns=["strength", "max_eigenvalue"])
@@ -206,6 +215,19 @@ class SmoothLorelogram(_Solved):
     @property
     def _is_penalised(self) -> bool:
         return True
+
+    @property
+    def edf(self) -> pd.Series:
+        """The number of parameters by part and term. A smooth's is its `df`, less the constant."""
+        found = super().edf
+        for curve, df in zip(
+            self.core.design.association.curves, self.solution.tuning, strict=True
+        ):
+            found["alpha", curve.name] = min(df - 1, len(curve.columns))
+        return found
+
+    def _hidden_coefficients(self) -> list[tuple[str, str]]:
+        return []
 
     @property
     def cv_table(self) -> pd.DataFrame:
@@ -265,10 +287,23 @@ class LorelogramPosterior(Sampled, LorelogramResult):
             "has the draws, for ArviZ's summaries and diagnostics."
         )
 
+    @cached_property
+    def edf(self) -> pd.Series:
+        """The effective number of parameters, by part and term, as a joint model's `Fit` has."""
+        core, pairwise = self.core, self.core.pairwise
+
+        def gradient(point: Floats) -> Floats:
+            return pairwise.value_and_gradient(core.link, point)[1]
+
+        return effective(
+            core, self.priors, gradient, self.uncertainty.centre, self.uncertainty.spread
+        )
+
     @property
     def _is_penalised(self) -> bool:
         prior = self.priors.get("alpha")
-        return isinstance(prior, Shrinkage) and prior.strength != 0
+        specs = prior.values() if isinstance(prior, dict) else [prior]
+        return any(isinstance(spec, Shrinkage) and spec.strength != 0 for spec in specs)
 
     @property
     def _sampling_problems(self) -> list[str]:

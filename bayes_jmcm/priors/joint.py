@@ -87,6 +87,15 @@ class JointPrior:
         """A weak prior that learns nothing."""
         return replace(self, precision=self.precision_at(self.first_log_scales), learned=())
 
+    def fixed_slope(self, coordinates: Floats) -> Floats:
+        """The gradient of the log prior in the coordinates, leaving out the learned groups."""
+        value = np.linalg.solve(self.to_coordinates, coordinates)
+        slope = self.precision * (self.mean - value)
+        for indices, marginal in self.marginals:
+            density = marginal(marginal.unconstrain(value[indices]))
+            slope[indices] = density.log_prior_slope / density.value_slope
+        return np.linalg.solve(self.to_coordinates.T, slope)
+
     def draw(self, rng: np.random.Generator, precision: Floats) -> Floats:
         """Random prior coordinates, given the precision that any learned scales have set."""
         if not self.is_proper:

@@ -12,8 +12,9 @@ import pandas as pd
 
 from bayes_jmcm.arrays import At
 from bayes_jmcm.core.base import Core
+from bayes_jmcm.errors import ConvergenceWarning, warn
 from bayes_jmcm.parameters.layout import labels
-from bayes_jmcm.results import contrasts
+from bayes_jmcm.results import contrasts, effective
 from bayes_jmcm.results.contrasts import Query
 from bayes_jmcm.results.uncertainty import Uncertainty
 
@@ -75,6 +76,15 @@ class Result(ABC):
     def params(self) -> dict[str, Any]:
         """Each group of coefficients as a Series by term. A posterior gives its means."""
         return self._by_group(self.summary()["estimate"])
+
+    @property
+    def edf(self) -> pd.Series:
+        """The effective number of parameters, by part and term. With no prior, that is the count.
+
+        It is the term's share of the trace of the covariance times the information. A part whose
+        default prior takes away less than half a parameter counts whole.
+        """
+        return effective.counts(self.core)
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Estimates with their uncertainty and `prob` intervals, by parameter and term."""
@@ -182,11 +192,25 @@ class Result(ABC):
             {name: [_cell(str(name), x) for x in table[name]] for name in table}, table.index
         )
         shown = shown.rename(columns={"lower": "2.5%", "upper": "97.5%"})
-        groups = table.index.unique("parameter")
-        return {
+        hidden = self._hidden_coefficients()
+        shown = shown[~shown.index.isin(hidden)]
+        tables = {
             f"{self.headings[group]} ({group})": shown.xs(group).rename_axis(None)
-            for group in groups
+            for group in shown.index.unique("parameter")
         }
+        if hidden:
+            curves = [(name, c.name) for name, part in self.core.parts.items() for c in part.curves]
+            edf = self.edf[curves].map("{:.1f}".format).set_axis([": ".join(key) for key in curves])
+            tables["Smooth terms"] = edf.to_frame("effective parameters")
+        return tables
+
+    def _hidden_coefficients(self) -> list[tuple[str, str]]:
+        """A smooth's coefficients mean nothing one by one."""
+        parts = self.core.parts.items()
+        return [(name, column) for name, part in parts for c in part.curves for column in c.columns]
+
+    def _warn(self, problem: str) -> None:
+        warn(problem, ConvergenceWarning)
 
     def __repr__(self) -> str:
         width = max(map(len, self.facts)) + 2

@@ -53,6 +53,11 @@ class Bootstrap(JointResult):
         index, values = layout.reported(layout.estimated, self.uncertainty.points[1:])
         return pd.DataFrame(values, columns=index)
 
+    @property
+    def edf(self) -> pd.Series:
+        """The fit's effective number of parameters, by part and term."""
+        return self.fit.edf
+
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         return super().summary(prob).rename(columns={"sd": "stderr"})
 

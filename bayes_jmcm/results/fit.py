@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_jmcm.arrays import Floats, Seed
-from bayes_jmcm.errors import ConvergenceWarning, SmallSampleWarning, check_choice, warn
+from bayes_jmcm.core.joint import JointCore
+from bayes_jmcm.errors import SmallSampleWarning, check_choice, warn
 from bayes_jmcm.inference.point import Estimate
 from bayes_jmcm.priors.specs import describe_priors
 from bayes_jmcm.results import hypotheses, small_samples
 from bayes_jmcm.results.bootstrap import Bootstrap
-from bayes_jmcm.results.effective import absorbed_by_priors
+from bayes_jmcm.results.effective import counts, effective_in_joint
 from bayes_jmcm.results.estimates import METHODS, Optimum
 from bayes_jmcm.results.joint import JointResult
 from bayes_jmcm.results.uncertainty import NormalApproximation
@@ -43,6 +44,12 @@ class _NormalInInverseNu(NormalApproximation):
                 ratio = np.maximum(1 + log_nu - points[:, self.of_nu], 0)
                 points[:, self.of_nu] = log_nu - np.log(ratio)
         return points
+
+
+def _edf(core: JointCore, method: str, estimate: Estimate) -> pd.Series:
+    if method != "map" or estimate.failure:
+        return counts(core)
+    return effective_in_joint(core, estimate.parameters, estimate.root)
 
 
 class Fit(JointResult):
@@ -94,14 +101,33 @@ class Fit(JointResult):
     ) -> "Fit":
         """Fit, and warn of any problem."""
         estimate = model.core.estimate(method, start=start, starts=starts)
-        absorbed = absorbed_by_priors(model.core, estimate) if method == "map" else 0.0
+        absorbed = float((counts(model.core) - _edf(model.core, method, estimate)).sum())
         fit = cls(model, method, estimate, absorbed=absorbed)
         for problem in fit.problems:
-            warn(problem, ConvergenceWarning)
+            fit._warn(problem)
         return fit
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         return super().summary(prob).rename(columns={"sd": "stderr"})
+
+    @cached_property
+    def edf(self) -> pd.Series:
+        """The effective number of parameters, by part and term. AIC and BIC use them.
+
+        A posterior mode's is the term's share of the trace of the covariance times the information.
+        A part whose default prior takes away less than half a parameter counts whole.
+        """
+        return _edf(self.core, self.method, self._with_own_errors)
+
+    @cached_property
+    def _with_own_errors(self) -> Estimate:
+        if not (self.is_robust and self.method == "map"):
+            return self.estimate
+        return self.core.estimate("map", near=self.estimate.parameters)
+
+    @property
+    def _uses_priors(self) -> bool:
+        return self.method == "map" and self.converged and not self.is_robust
 
     def stderr(self, kind: str = "model") -> dict[str, Any]:
         """Standard errors, shaped like `params`: from the information, or the ``"sandwich"``."""
@@ -188,7 +214,13 @@ class Fit(JointResult):
             f"The shrinkage strength of {part} was set to {strength:.4g}, the mode of its marginal "
             "posterior. Standard errors take it as known."
             for part, strength in self.strengths.items()
+            if "[s(" not in part
         ]
+        if self.core.has_smooths:
+            learned.append(
+                "Each smooth's smoothness was set to the mode of its marginal posterior. Bands take "
+                "it as known, and those of sample() don't."
+            )
         notes = super().notes + learned + self.optimum.describe_maxima() + self._few_subjects()
         return [*notes, OVERCOUNTED] if self.counts_shrunk_coefficients else notes
 

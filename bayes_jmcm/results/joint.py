@@ -1,5 +1,6 @@
 """The workflow after a joint model is fitted, written once for fits, bootstraps and posteriors."""
 
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,8 +9,10 @@ import pandas as pd
 from bayes_jmcm.arrays import At, Data, Floats, Seed
 from bayes_jmcm.core.joint import JointCore
 from bayes_jmcm.design.schedule import Times
+from bayes_jmcm.errors import ConvergenceWarning, PriorWarning, warn
 from bayes_jmcm.results import curves, forecast, subjects
 from bayes_jmcm.results.base import Result
+from bayes_jmcm.results.influence import Influence
 from bayes_jmcm.results.regressogram import regressogram
 
 if TYPE_CHECKING:
@@ -145,23 +148,40 @@ class JointResult(Result):
 
     @property
     def notes(self) -> list[str]:
+        return super().notes + self._notes_on_the_family() + self._influence.notes
+
+    def _notes_on_the_family(self) -> list[str]:
         if self.core.family.is_normal:
-            return super().notes
+            return []
         if np.isinf(self.nu):
             return [
-                *super().notes,
                 "The likelihood rises all the way to nu = infinity, so this is the normal limit: "
                 "the tails are no heavier than normal.",
             ]
         if self.nu > _AS_GOOD_AS_NORMAL:
-            return [*super().notes, f"With nu = {self.nu:.0f} this is in effect the normal limit."]
+            return [f"With nu = {self.nu:.0f} this is in effect the normal limit."]
         covariance = f"{1 / (1 - 2 / self.nu):.3g} times it" if self.nu > 2 else "infinite"
         return [
-            *super().notes,
             f"lambda and gamma describe the scale matrix. The covariance is {covariance}.",
         ]
 
     @property
     def problems(self) -> list[str]:
         dependence: Floats = self.core.process.dependence(self.uncertainty.centre)
-        return self.core.parametrization.cautions(dependence)
+        return self.core.parametrization.cautions(dependence) + self._influence.problems
+
+    @property
+    def _uses_priors(self) -> bool:
+        return False
+
+    @cached_property
+    def _influence(self) -> Influence:
+        if not self._uses_priors:
+            return Influence([], [])
+        core, uncertainty = self.core, self.uncertainty
+        return Influence.of(
+            core.layout, core.prior, core.priors, uncertainty.centre, uncertainty.spread
+        )
+
+    def _warn(self, problem: str) -> None:
+        warn(problem, PriorWarning if problem in self._influence.problems else ConvergenceWarning)

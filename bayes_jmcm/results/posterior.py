@@ -10,11 +10,12 @@ import pandas as pd
 
 from bayes_jmcm.arrays import Floats, Seed
 from bayes_jmcm.core.joint import JointCore
-from bayes_jmcm.errors import ConvergenceWarning, check_choice, listing, warn
+from bayes_jmcm.errors import check_choice, listing, warn
 from bayes_jmcm.inference.diagnostics import Diagnostics
 from bayes_jmcm.priors.specs import PriorSpec, describe_priors
 from bayes_jmcm.results.base import Result
 from bayes_jmcm.results.checks import strength_draws
+from bayes_jmcm.results.effective import effective_in_joint
 from bayes_jmcm.results.joint import JointResult
 from bayes_jmcm.results.uncertainty import Draws
 
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 _MOST_LOG_LIKELIHOODS = 40_000_000
 _ADDITIONS = "added_to_pymc_model"
 _PRIOR_DRAWS = 500
+_FEWEST_FOR_INFLUENCE = 100
 
 
 class Sampled(Result):
@@ -118,7 +120,7 @@ class Sampled(Result):
 
     def announced(self) -> Self:
         for problem in self._sampling_problems:
-            warn(problem, ConvergenceWarning)
+            self._warn(problem)
         return self
 
     @property
@@ -146,6 +148,16 @@ class Posterior(Sampled, JointResult):
         if additions:
             sampled.attrs[_ADDITIONS] = json.dumps(list(additions))
         return cls(model, idata, draws.reshape(-1, draws.shape[-1]), core.priors).announced()
+
+    @cached_property
+    def edf(self) -> pd.Series:
+        """The effective number of parameters, by part and term, as a `Fit` has."""
+        return effective_in_joint(self.core, self.uncertainty.centre, self.uncertainty.spread)
+
+    @property
+    def _uses_priors(self) -> bool:
+        # The covariance of too few draws is mostly noise.
+        return not self.additions and self.diagnostics.ess > _FEWEST_FOR_INFLUENCE
 
     def to_arviz(self, unit: str = "subject", *, random_seed: Seed = None) -> "xr.DataTree":
         """A copy of `idata` on which ArviZ's predictive checks, LOO and `psense` run as it stands.

@@ -29,6 +29,9 @@ def sandwich_problems(study: Study, parts: Mapping[str, Part], way_out: str) -> 
     """A sentence, if some coefficients rest on too few subjects for errors from their spread."""
     thin: dict[str, float] = {}
     for name, part in parts.items():
+        # A smooth's coefficients are each local, and its penalty ties them together.
+        if part.curves or not part.is_seen.all():
+            continue
         basis, subject = _informative(study, part)
         weights = basis @ np.linalg.lstsq(basis.T @ basis, part.to_terms.T)[0]
         shares = _by_subject(subject) @ (weights / np.abs(weights).max(axis=0)) ** 2

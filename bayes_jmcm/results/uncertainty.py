@@ -143,7 +143,11 @@ class Draws(Uncertainty):
     @property
     def spread(self) -> Floats:
         with np.errstate(invalid="ignore"):
-            return (self.draws - self.draws.mean(axis=0)).T / np.sqrt(max(len(self.draws) - 1, 1))
+            deviations = self.draws - self.draws.mean(axis=0)
+        # Log nu is infinite at the normal limit.
+        return np.where(np.isfinite(deviations), deviations, 0).T / np.sqrt(
+            max(len(self.draws) - 1, 1)
+        )
 
     def estimate_and_sd(self, values: Floats) -> tuple[Floats, Floats]:
         with np.errstate(invalid="ignore"):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from bayes_jmcm.arrays import Floats
+from bayes_jmcm.arrays import Bools, Floats
 from bayes_jmcm.core.base import Core
 from bayes_jmcm.design.effects import taken_at_zero, type_three
 from bayes_jmcm.design.part import Part
@@ -54,6 +54,7 @@ class Wald:
         part = self.core.parts[parameter]
         reported = list(self.core.layout.term_maps[parameter].index)
         combinations = _combinations(part, reported, terms, parameter)
+        _refuse_smooths(part, combinations.any(axis=0))
         statistic, size = self._statistic(parameter, combinations @ part.to_terms)
         notes = [] if isinstance(terms, pd.DataFrame) else _what_was_tested(part, combinations)
         notes += judged(size, "this test", self.core, self.advice)
@@ -61,6 +62,7 @@ class Wald:
         return TestResult(statistic, count, float(chdtrc(count, statistic)), notes)
 
     def anova(self) -> pd.DataFrame:
+        _refuse_smooths(self.core.mean, np.ones(self.core.mean.size, dtype=bool))
         rows, sizes = {}, {}
         for term, hypothesis in type_three(self.core.mean, self.core.study.observed_rows).items():
             statistic, sizes[term] = self._statistic("beta", hypothesis)
@@ -116,6 +118,15 @@ def judged(size: float, test: str, core: Core, advice: str) -> list[str]:
     if size > small_samples.MISLEADING:
         warn(sentence, SmallSampleWarning)
     return [sentence]
+
+
+def _refuse_smooths(part: Part, is_tested: Bools) -> None:
+    for curve in part.curves:
+        if is_tested[part.by_term[curve.name]].any():
+            raise ValueError(
+                f"{curve.name} is penalised, so a chi-squared test of it does not hold. Look at "
+                "its band, or use contrast, or wald_test for the other terms, or ns()."
+            )
 
 
 def _combinations(part: Part, reported: list[str], terms: Hypothesis, parameter: str) -> Floats:
