@@ -13,7 +13,7 @@ from bayes_jmcm.design.formula import parse_formula
 from bayes_jmcm.design.pairs import Pairs, checked_max_lag
 from bayes_jmcm.design.study import point_out_compact_dates
 from bayes_jmcm.design.twins import review_labels
-from bayes_jmcm.design.visits import Visits, identify_subjects
+from bayes_jmcm.design.visits import Visits, identify_subjects, subject_name
 from bayes_jmcm.errors import DataError, counted
 
 
@@ -68,6 +68,8 @@ class Panel:
 def _frame(subject: ArrayLike, time: ArrayLike) -> pd.DataFrame:
     columns = {}
     for name, values in {"subject": subject, "time": time}.items():
+        if isinstance(values, pd.MultiIndex):
+            values = [subject_name(label) for label in values]
         if np.ndim(values) != 1:
             raise DataError(
                 f"A panel's {name} must be one column of values, such as data[{name!r}]."

@@ -59,8 +59,10 @@ _RECENT: deque[_Compiled] = deque(maxlen=64)
 _DENSITY = """
 def density(size, point, gradient, value, table_address):
     table = numba.carray(table_address, {table_size}, np.int64)
+    # Outside the try, in which numba can't pass more than 30 arguments.
+    arguments = (numba.carray(point, int(size)), {arrays})
     try:
-        found, slope = evaluate(numba.carray(point, int(size)), {arrays})
+        found, slope = evaluate(*arguments)
     except Exception:
         return 1
     value[0] = total = found.item()

@@ -51,6 +51,7 @@ def sample_nuts(
     _check_effort(draws, tune, chains, cores, sum(np.size(value) for value in start.values()))
     options = _settled(options, usual_target_accept)
     options["var_names"] = _names_to_keep(model, reported, options.get("var_names"))
+    _check_initial_values(model, options.get("initvals"))
     settings = {
         "draws": int(draws),
         "tune": int(tune),
@@ -142,6 +143,17 @@ def _without_nuts_options(options: dict[str, Any], usual_target_accept: float) -
     if options["nuts"] != {"target_accept": usual_target_accept}:
         raise ValueError(f"Give {listing(options['nuts'])} to the step method, and not to sample.")
     return {name: value for name, value in options.items() if name != "nuts"}
+
+
+def _check_initial_values(model: pm.Model, initvals: object) -> None:
+    """PyMC passes over a start for ``beta``, which is no free variable."""
+    computed = {variable.name for variable in model.deterministics}
+    for own in initvals if isinstance(initvals, list | tuple) else [initvals]:
+        if isinstance(own, dict) and (named := computed & {getattr(k, "name", k) for k in own}):
+            raise ValueError(
+                f"initvals takes only free variables, and not {listing(sorted(named))}. Chains "
+                "start around the posterior's mode."
+            )
 
 
 def _names_to_keep(

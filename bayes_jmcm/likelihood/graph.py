@@ -14,6 +14,8 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
+from pytensor.graph import ancestors, graph_replace
+from pytensor.tensor.linalg import Cholesky
 
 from bayes_jmcm import limits
 from bayes_jmcm.arrays import Floats, Ints, Tensor, ranges
@@ -167,10 +169,11 @@ def _batch(
         own_pairs
     )
 
-    factor = parametrization.cholesky(
+    predictors = [
         _padded(log_variance, row_at, 0.0),
         _padded(dependence, pair_at, parametrization.independence),
-    )
+    ]
+    factor = _with_our_cholesky(parametrization.cholesky(*predictors), predictors)
     if present is None:
         counted = pytensor.shared((row_at >= 0).astype(float))
     else:
@@ -188,6 +191,20 @@ def _batch(
 def _padded(values: Tensor, index: Ints, padding: float) -> Tensor:
     """Index -1 picks the padding."""
     return pt.concatenate([values, np.array([padding])])[pytensor.shared(index)]
+
+
+def _with_our_cholesky(factor: Tensor, predictors: list[Tensor]) -> Tensor:
+    """A user's transform, with `_batched_cholesky` in place of PyTensor's."""
+    theirs = [
+        x
+        for x in ancestors([factor], blockers=predictors)
+        if x.owner
+        and x.ndim == 3
+        and isinstance(getattr(x.owner.op, "core_op", None), Cholesky)
+        and x.owner.op.core_op.lower
+    ]
+    ours = {x: _batched_cholesky()(*x.owner.inputs) for x in theirs}
+    return graph_replace(factor, ours, strict=False) if ours else factor
 
 
 @cache

@@ -32,8 +32,8 @@ class KernelOp(Op):
         self.kernel, self.log_link = kernel, log_link
 
     def __str__(self) -> str:
-        # PyTensor names the Op when another backend lacks it.
-        return f'{type(self).__name__}{{for JAX use engine="graph"}}'
+        # PyTensor names the Op when it lacks a backend or a derivative.
+        return f'{type(self).__name__}{{for JAX or a Hessian use engine="graph"}}'
 
     def implementation(self) -> Callable[..., Any]:
         """A function of the inputs that runs both as Python and under numba."""

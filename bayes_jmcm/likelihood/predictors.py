@@ -19,6 +19,8 @@ from bayes_jmcm.likelihood.ops import KernelOp
 from bayes_jmcm.likelihood.packing import FIRST_ROW, RESPONSES, ROW_END
 
 _DIFFERENTIABLE = 5
+ONE_FOR_EACH_ROW = "The value, mu and log_variance need one number for each row, or a scalar."
+ONE_FOR_EACH_PAIR = "dependence needs one number for each of the panel's pairs, or a scalar."
 
 
 class PredictorDensity(KernelOp):
@@ -50,9 +52,9 @@ class PredictorDensity(KernelOp):
             rows, pairs, count = len(position), len(subject_of_pair), len(complete)
             # The kernel checks no bounds, and PyTensor may have assumed these.
             if len(value) != rows or len(mean) != rows or len(log_variance) != rows:
-                raise ValueError("The value, mu and log_variance need one number for each row.")
+                raise ValueError(ONE_FOR_EACH_ROW)
             if len(dependence) != pairs:
-                raise ValueError("dependence needs one number for each of the panel's pairs.")
+                raise ValueError(ONE_FOR_EACH_PAIR)
             response, offsets, subjects = (
                 np.empty(rows),
                 np.empty(2 * rows + pairs),

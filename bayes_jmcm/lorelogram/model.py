@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from bayes_jmcm.arrays import Data, Seed
+from bayes_jmcm.core.additions import InPyMC
 from bayes_jmcm.design.formula import Formula
-from bayes_jmcm.errors import DataWarning, check_choice, warn
+from bayes_jmcm.errors import DataWarning, check_choice, listing, warn
 from bayes_jmcm.lorelogram import regularised, smoothing
 from bayes_jmcm.lorelogram.core import LorelogramCore, event
 from bayes_jmcm.lorelogram.empirical import empirical
@@ -66,6 +67,8 @@ class Lorelogram:
     >>> round(float(lor.fit().params["alpha"]["Intercept"]), 3)
     2.04
     """
+
+    _last_built: InPyMC | None = None
 
     def __init__(
         self,
@@ -198,6 +201,12 @@ class Lorelogram:
         """
         from bayes_jmcm.inference.nuts import sample_nuts, target_accept
 
+        if self._last_built and (additions := self._last_built.additions):
+            warn(
+                "sample builds its own PyMC model, and ignores what was added to pymc_model "
+                f"({listing(map(repr, additions))}). Keep that model, and give it to pm.sample.",
+                UserWarning,
+            )
         specs = _prior_specs(shrinkage, priors)
         settings: dict[str, Any] = {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
         model, start, prior = self.core.in_pymc(specs)
@@ -219,8 +228,13 @@ class Lorelogram:
 
     @property
     def pymc_model(self) -> "pm.Model":
-        """The PyMC model that `sample` uses by default, built anew."""
-        return self.core.in_pymc(_prior_specs(_LEARNED, None))[0]
+        """The PyMC model that `sample` uses by default, built anew, to extend for pm.sample."""
+        model, start, _ = self.core.in_pymc(_prior_specs(_LEARNED, None))
+        self._last_built = InPyMC(model, start, frozenset(model.named_vars))
+        return model
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_last_built"}
 
     @property
     def options(self) -> dict[str, Any]:

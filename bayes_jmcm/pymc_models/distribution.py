@@ -9,6 +9,7 @@ import numba
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
+from pymc.distributions.shape_utils import _change_dist_size
 from pymc.logprob.abstract import MeasurableOp, _logprob
 from pytensor.graph import Apply
 from pytensor.link.numba.dispatch.basic import numba_njit
@@ -107,6 +108,15 @@ def _log_density(
 ) -> Tensor:
     *own, ticket = parameters
     return _Ticket.redeem(ticket.data).log_density(values[0], *own)
+
+
+@_change_dist_size.register(LawRV)
+def _resize(op: LawRV, *_: Any, **__: Any) -> Tensor:
+    """pm.Mixture asks for this. It would mix the density by subject, but each draw as a whole."""
+    raise NotImplementedError(
+        f"{op.name} can't be resized, or be a part of another distribution. For a mixture of "
+        "subjects, combine each class's pm.logp, which is by subject, in a pm.Potential."
+    )
 
 
 @_support_point.register(LawRV)

@@ -12,6 +12,7 @@ from pytensor.graph import Constant
 from bayes_jmcm.arrays import Floats, Ints, Tensor
 from bayes_jmcm.covariance.base import band_positions
 from bayes_jmcm.design.study import ROW
+from bayes_jmcm.errors import DataError
 from bayes_jmcm.inference.mode import Mode
 from bayes_jmcm.likelihood.engine import Engine
 from bayes_jmcm.likelihood.process import Process
@@ -107,6 +108,11 @@ class ResponseLaw(Law):
 
     def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
         coordinates, inverse_nu, _ = parameters
+        if isinstance(value, Constant) and np.isnan(np.ma.filled(1.0 * value.data, np.nan)).any():
+            raise DataError(
+                "These responses have gaps, and the model's rows are fixed. Build a JointModel on "
+                "the data with the gaps."
+            )
         is_data = isinstance(value, Constant) and np.array_equal(value.data, self.response)
         value = pt.specify_shape(value.astype("float64"), len(self.input_order))
         in_design_order = value[pytensor.shared(np.argsort(self.input_order))]

@@ -10,6 +10,7 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pytensor.graph import Constant, Variable
+from pytensor.raise_op import CheckAndRaise
 
 from bayes_jmcm.arrays import Floats, Tensor
 from bayes_jmcm.covariance import Covariance, as_parametrization
@@ -110,14 +111,21 @@ class _PanelLaw(Law):
 
     def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
         mu, log_variance, dependence, nu = parameters
-        value, pairs = _tensor(value, "The value"), self.panel.pairs
+        # pm.observe leaves a masked array as it is.
+        value = _tensor(value.data if isinstance(value, Constant) else value, "The value")
+        pairs = self.panel.pairs
         if value.ndim != 1:
             raise NotImplementedError("Longitudinal is one vector, and takes no batch dimensions.")
         if self.is_compiled and (kernel := self.parametrization.kernel):
             density = predictors.log_density(kernel, pairs, value, *parameters)
         else:
-            order, is_missed = pytensor.shared(pairs.visits.position), pt.isnan(value)
             is_complete = isinstance(value, Constant) and not np.isnan(value.data).any()
+            value, mu, log_variance = (
+                _of_length(x, len(self.panel), predictors.ONE_FOR_EACH_ROW)
+                for x in (value, mu, log_variance)
+            )
+            dependence = _of_length(dependence, len(pairs), predictors.ONE_FOR_EACH_PAIR)
+            order, is_missed = pytensor.shared(pairs.visits.position), pt.isnan(value)
             density, _ = graph.log_densities(
                 self.parametrization,
                 pairs,
@@ -178,6 +186,10 @@ def _broadcast(value: object, name: str, count: int, each: str) -> Tensor:
             f"{tensor.type.shape}."
         )
     return pt.broadcast_to(tensor, (count,)) if all(tensor.broadcastable) else tensor
+
+
+def _of_length(tensor: Tensor, length: int, otherwise: str) -> Tensor:
+    return CheckAndRaise(ValueError, otherwise)(tensor, pt.eq(tensor.shape[0], length))
 
 
 def _observed(values: object, panel: Panel) -> Tensor:

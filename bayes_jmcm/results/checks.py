@@ -65,6 +65,7 @@ def data_tree(
 def add_prior(tree: "xr.DataTree", drawn: "xr.DataTree") -> None:
     tree["prior"] = drawn["prior"].to_dataset()[list(tree["posterior"].data_vars)]
     observed, responses = tree["observed_data"]["response"], drawn["prior_predictive"].to_dataset()
+    responses = responses[["response"]]
     responses = responses.drop_vars(ROW).swap_dims({ROW: observed.dims[0]})
     tree["prior_predictive"] = responses.assign_coords(observed.coords)
 

@@ -152,6 +152,7 @@ def test_pymcs_ordinary_options_work(orthodont, options):
         ({"return_inferencedata": False}, "call pm.sample"),
         ({"var_names": ["covarience"]}, "each of var_names"),
         ({"target_accept": 0.9, "nuts": {"target_accept": 0.8}}, "given twice"),
+        ({"initvals": {"beta": [0, 0, 0]}}, "only free variables"),
         ({"nuts_sampler": "numpyro"}, 'engine="graph"'),
     ],
 )

@@ -289,8 +289,10 @@ def test_only_a_higher_converged_fit_in_range_wins(
 def test_the_sampler_is_centred_on_the_better_mode(model, monkeypatch):
     from bayes_jmcm.pymc_models import joint
 
-    monkeypatch.setattr(joint, "build", lambda *arguments: (arguments[-1], {}))
-    centre = model_of(decay()).pymc_model
+    build, given = joint.build, []
+    monkeypatch.setattr(joint, "build", lambda *own: given.extend(own) or build(*own))
+    assert "response" in model_of(decay()).pymc_model
+    centre = given[-1]
     np.testing.assert_allclose(
         centre.parameters, model.fit_map().estimate.parameters[:-1], atol=1e-5
     )

@@ -54,6 +54,20 @@ def test_do_and_observe_act_on_the_density(engine, fixed, interpreted):
         np.testing.assert_allclose(found, dense.log_densities("pac", params, data))
 
 
+def test_new_responses_with_gaps_are_refused(orthodont):
+    y = orthodont["distance"].mask(orthodont.index == 3).to_numpy()
+    with pytest.raises(bj.DataError, match="have gaps"):
+        pm.observe(bj.JointModel(GROWTH, orthodont).pymc_model, {"response": y}).logp()
+
+
+def test_a_lorelogram_says_that_it_ignores_additions(ohio):
+    model = bj.Lorelogram("resp | id | age ~ smoke | lag", ohio)
+    with model.pymc_model:
+        pm.Normal("extra")
+    with pytest.warns(UserWarning, match="ignores what was added"):
+        model.sample(**QUIET)
+
+
 def test_do_acts_on_predictive_draws_and_calendar_years_lose_nothing(orthodont):
     milk = bj.datasets.load("milk")
     model = bj.JointModel("protein | Cow | I(Time + 2000) ~ 1", milk, degrees=(6, 1, 1))

@@ -195,7 +195,21 @@ def test_arguments_that_do_not_fit_the_panel_are_refused(changes, said):
         bj.Longitudinal("y", bj.Panel([1] * 4, range(4)), **given)
 
 
-def test_a_length_that_is_known_only_later_is_checked_then(interpreted):
-    law = bj.Longitudinal.dist(bj.Panel([1] * 4, range(4)), 0, 0, dependence := pt.dvector())
+@pytest.mark.parametrize("engine", ["compiled", "graph"])
+def test_a_masked_value_is_missed_and_a_mixture_is_refused(engine, interpreted):
+    panel = bj.Panel([1] * 3, range(3))
+    with pm.Model() as model:
+        bj.Longitudinal("y", panel, 0, 0, 0, "pac", engine=engine)
+    observed = pm.observe(model, {"y": np.ma.masked_equal([1.0, -99, 2], -99)})
+    assert observed.compile_logp()({}) == pytest.approx(stats.norm.logpdf([1, 2]).sum())
+    classes = [bj.Longitudinal.dist(panel, mu, 0, 1, engine=engine) for mu in (0, 5)]
+    with pytest.raises(NotImplementedError, match="mixture of subjects"):
+        pm.Mixture.dist([0.5, 0.5], classes)
+
+
+@pytest.mark.parametrize("engine", ["compiled", "graph"])
+def test_a_length_that_is_known_only_later_is_checked_then(engine, interpreted):
+    panel, dependence = bj.Panel([1] * 4, range(4)), pt.dvector()
+    law = bj.Longitudinal.dist(panel, 0, 0, dependence, engine=engine)
     with pytest.raises(ValueError, match="one number for each of the panel's pairs"):
         pm.logp(law, np.zeros(4)).eval({dependence: np.ones(4)})

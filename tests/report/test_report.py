@@ -89,7 +89,12 @@ def test_a_posteriors_page_has_its_draws_and_diagnostics(report, orthodont):
     expected = [draws.mean(), draws.std(ddof=1), *np.quantile(draws, [0.025, 0.975])]
     assert list(map(float, page.row("age")[:4])) == pytest.approx(expected, rel=5e-4)
     assert page.row("Sampling")[0].startswith("2 chains of 1,000 draws; largest R-hat 1.00")
-    assert list(page.images) == [*JOINT, "Sampling"]
+    assert list(page.images) == [
+        *JOINT,
+        "Sampling",
+        "Leaving out a subject (LOO)",
+        "Leaving out a visit (LOO-PIT)",
+    ]
     assert "Colours follow Sex" in page.text
 
 
