@@ -7,13 +7,16 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from studies import calibration, coverage, papers, shrinkage
+from studies import calibration, coverage, default_prior, papers, shrinkage, smooths
 from studies.markdown import markdown
 from studies.running import Report, Settings
 
 STUDIES = {
     "calibration": calibration.run,
     "shrinkage": shrinkage.run,
+    "few_subjects": shrinkage.run_with_few_subjects,
+    "default_prior": default_prior.run,
+    "smooths": smooths.run,
     "coverage": coverage.run,
     "papers": papers.run,
 }
