@@ -34,7 +34,7 @@ def _truth(variance_rise: float, angle_rise: float) -> Floats:
 # Shrinkage pulls toward constants, so its gain depends on how far from constant the truth is. The
 # steep truth is a little further than the cattle data are.
 TRUTHS = {"gentle": _truth(0.6, 0.2), "steep": _truth(2.4, 0.6)}
-# Two that no smooth curve follows: one zigzags from visit to visit, and one has a jump in each part.
+# Two that no smooth curve follows: one zigzags from visit to visit, and one jumps in each part.
 TRUTHS["rough"] = dense.covariance(
     "hpc",
     0.8 * (-1.0) ** np.arange(len(TIMES)) + 0.1 * TIMES,

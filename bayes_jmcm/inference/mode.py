@@ -96,7 +96,7 @@ def find_mode(
         mode = Mode(maximum, prior.to_coordinates @ value, root, log_scales, prior, frame)
         if not prior.learned or maximum.failure:
             return mode
-        step = _best_scales(mode, reach) - log_scales
+        step = _best_scales(mode, reach, jacobian) - log_scales
         if np.abs(step).max() < 1e-3:
             return mode
         reach = np.where(step * last_step < 0, reach / 2, np.minimum(1.2 * reach, _LONGEST_STEP))
@@ -147,7 +147,7 @@ def _rough_frame(prior: JointPrior, precision: Floats, free: Floats, spread: Flo
     )
 
 
-def _best_scales(mode: Mode, reach: Floats) -> Floats:
+def _best_scales(mode: Mode, reach: Floats, for_sampler: bool) -> Floats:
     prior, quadratic = mode.prior, mode.quadratic()
     shrunk = np.concatenate([group.indices for group in prior.learned])
 
@@ -159,7 +159,9 @@ def _best_scales(mode: Mode, reach: Floats) -> Floats:
         at_centre = (
             np.sum(np.log(precision[shrunk]) - (precision * quadratic.centre**2)[shrunk]) / 2
         )
-        hyperprior = sum(group.log_hyperprior(own) for group, own in prior.split_scales(log_scales))
+        hyperprior = sum(
+            group.log_hyperprior(own, for_sampler) for group, own in prior.split_scales(log_scales)
+        )
         return -(gain + at_centre + hyperprior)
 
     bounds = np.clip([mode.log_scales - reach, mode.log_scales + reach], *_LOG_SCALE_BOUNDS).T

@@ -9,6 +9,8 @@ from bayes_jmcm.arrays import Floats, Ints, Tensor
 
 # No sd falls below this share of its unit, which keeps the sampler's factorisation accurate.
 _SMALLEST_SHARE = 1e-6
+# This power of a scale keeps its mode just off zero, where a search on its log would never end.
+_OFF_THE_BOUNDARY = 0.1
 
 # In PyMC and ArviZ, the dimension of the graded groups.
 PENALTY = "penalty"
@@ -51,7 +53,7 @@ class LearnedShrinkage:
             return strength
         return strength / others**2 + 1 / (self.unit**2 * len(self.indices))
 
-    def log_hyperprior(self, log_scales: Floats) -> float:
+    def log_hyperprior(self, log_scales: Floats, for_sampler: bool = False) -> float:
         """The density of the log scales, up to a constant."""
         local = log_scales[1:]
         return log_scales.sum() - np.exp(2 * log_scales[0]) / 2 - np.logaddexp(0, 2 * local).sum()
@@ -80,8 +82,11 @@ class Graded(LearnedShrinkage):
         rate = others[0] if self.learns_rate else 1.0
         return graded_precision(strength, rate, self.grades, self.unit, np)
 
-    def log_hyperprior(self, log_scales: Floats) -> float:
-        return log_scales.sum() - np.exp(2 * log_scales[0]) / 2 - np.exp(log_scales[1:]).sum()
+    def log_hyperprior(self, log_scales: Floats, for_sampler: bool = False) -> float:
+        """A point fit takes the mode of the scale itself, as REML does. Its log's is too wiggly."""
+        scale, rate = log_scales[0], log_scales[1:]
+        jacobian = scale if for_sampler else _OFF_THE_BOUNDARY * scale
+        return jacobian - np.exp(2 * scale) / 2 + np.sum(rate - np.exp(rate))
 
 
 def graded_precision(

@@ -218,8 +218,8 @@ class Fit(JointResult):
         ]
         if self.core.has_smooths:
             learned.append(
-                "Each smooth's smoothness was set to the mode of its marginal posterior. Bands take "
-                "it as known, and those of sample() don't."
+                "Each smooth's smoothness was set to the mode of its marginal posterior. Bands "
+                "take it as known, and those of sample() don't."
             )
         notes = super().notes + learned + self.optimum.describe_maxima() + self._few_subjects()
         return [*notes, OVERCOUNTED] if self.counts_shrunk_coefficients else notes
