@@ -12,6 +12,9 @@ PAIRS = 100_000_000
 DESIGN_COLUMNS = 2_000
 DESIGN_CELLS = 500_000_000
 FORMULA_CHARACTERS = 10_000
+GROUP_EFFECTS = 2_000
+# With random effects, a nugget or a correlation function, each subject has a dense matrix.
+DENSE_VISITS = 1_000
 EXPRESSION_DEPTH = 100
 POLYNOMIAL_DEGREE = 30
 CHAINS = 1_000

@@ -16,6 +16,7 @@ from bayes_jmcm.design.schedule import Times
 from bayes_jmcm.errors import listing, warn
 from bayes_jmcm.families.base import Family
 from bayes_jmcm.likelihood.compiled import CompiledEngine
+from bayes_jmcm.likelihood.mixed.engine import MixedEngine
 from bayes_jmcm.priors.joint import JointPrior
 from bayes_jmcm.priors.specs import Priors
 from bayes_jmcm.results.fit import Fit
@@ -35,11 +36,13 @@ class JointModel:
     ----------
     formula : str
         ``response | subject | time ~ mean | variance | dependence``. A part left out is ``1``.
+        The mean may have random effects, as in lme4: ``(1 + time | id)``.
     data : DataFrame
         One row for each visit, in any order.
     degrees : (int, int, int), optional
         Adds powers of time to the mean and the log variance, and powers of lag to the dependence.
     covariance : {"hpc", "pac", "mcd", "acd", "mac"} or a parametrization object
+        Or a structure: ``"independent"``, ``"cs"``, ``"exponential"`` or ``"gaussian"``.
     family : {"normal", "t"} or StudentT
     link : {"identity", "log"}
         The link of the mean.
@@ -55,6 +58,8 @@ class JointModel:
     engine : {"compiled", "graph"}
         The fused kernel, or the PyTensor transform alone. A parametrization with no kernel always
         uses the graph.
+    nugget : bool
+        Whether each response has an independent measurement error on top.
 
     Examples
     --------
@@ -78,6 +83,7 @@ class JointModel:
         missing: str = "drop",
         schedule: Times | None = None,
         engine: str = "compiled",
+        nugget: bool = False,
     ) -> None:
         options = Options(
             degrees=degrees,
@@ -89,6 +95,7 @@ class JointModel:
             missing=missing,
             schedule=schedule,
             engine=engine,
+            nugget=nugget,
         )
         self.core = core = JointCore.build(formula, data, options)
         self.formula, self.link, self.missing = core.study.formula.text, link, missing
@@ -159,7 +166,9 @@ class JointModel:
         from bayes_jmcm.results.posterior import Posterior
 
         sampler = pymc_options.get("nuts_sampler")
-        if sampler in ("numpyro", "blackjax") and isinstance(self.engine, CompiledEngine):
+        if sampler in ("numpyro", "blackjax") and isinstance(
+            self.engine, CompiledEngine | MixedEngine
+        ):
             raise ValueError(
                 f'{sampler} runs under JAX, which has no compiled kernel. Use engine="graph".'
             )

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from bayes_jmcm.arrays import Data, Seed
+from bayes_jmcm.core.mixed import adapted
 from bayes_jmcm.covariance import Covariance, as_parametrization
 from bayes_jmcm.data.frames import as_frame
 from bayes_jmcm.design.formula import parse_formula
 from bayes_jmcm.design.joint import PART_NAMES, JointDesign
 from bayes_jmcm.errors import ConvergenceWarning, FormulaError, check_choice
+from bayes_jmcm.families.components import component_blocks
 from bayes_jmcm.families.student_t import StudentT
-from bayes_jmcm.likelihood.process import Process
 from bayes_jmcm.parallel import run_tasks, spawn_seeds
 from bayes_jmcm.parameters.block import by_term
 from bayes_jmcm.threads import handling
@@ -41,7 +42,8 @@ def simulate(
         As for `JointModel`. The response must be a plain column name.
     params : dict
         ``"beta"``, ``"lambda"`` and ``"gamma"``, in the terms' order or as Series by term. With
-        ``"nu"`` the errors are multivariate t.
+        ``"nu"`` the errors are multivariate t. Random effects need their sds and correlations as
+        ``"random"``, in a fit's order, and ``"nugget"`` is the sd of a measurement error.
     schedule : DataFrame, optional
         The ids, times and covariates. Or give a number of `subjects` and their common `times`. Each
         subject's covariance is built on just their rows, so take missed visits out afterwards.
@@ -69,16 +71,24 @@ def simulate(
     design = JointDesign.build(
         formula, frame.assign(**{response: np.arange(len(frame))}), degrees, max_lag, False
     )
+    design, parametrization = adapted(design, as_parametrization(covariance), "nugget" in params)
+    family = StudentT(params.get("nu", math.inf) or math.inf)
+    family.refuse_unmixable("compiled", design, parametrization, link)
+    further = component_blocks(design, sd=0.0)
+    names = [name for name, part in design.parts.items() if part.size]
     for name in params:
-        check_choice("each key of params", name, [*design.parts, "nu"])
+        check_choice("each key of params", name, [*names, *(block.name for block in further), "nu"])
     coordinates = np.concatenate(
         [
             part.from_terms @ by_term(part.terms, params.get(name, []), f"params[{name!r}]")
             for name, part in design.parts.items()
         ]
+        + [
+            block.coordinates_of(params.get(block.name, []), f"params[{block.name!r}]")
+            for block in further
+        ]
     )
-    nu = StudentT(params.get("nu", math.inf)).nu or math.inf
-    process = Process.fitted(design, as_parametrization(covariance), link == "log")
+    process, nu = family.process(design, parametrization, link), family.nu or math.inf
     values = process.draw(np.random.default_rng(random_seed), coordinates, 1 / nu)
     return frame.assign(**{response: design.study.in_input_order(values).to_numpy()})
 

@@ -121,8 +121,12 @@ def _add_model(parser: argparse.ArgumentParser, layout: str) -> None:
 def _add_joint_model(parser: argparse.ArgumentParser) -> None:
     _add_model(parser, _JOINT_FORMULA)
     parser.add_argument(
-        "--covariance", default="hpc", metavar="NAME", help="hpc (default), pac, mcd, acd, ..."
+        "--covariance",
+        default="hpc",
+        metavar="NAME",
+        help="hpc (default), pac, mcd, acd, mac, independent, cs, exponential or gaussian",
     )
+    parser.add_argument("--nugget", action="store_true", help="add independent measurement error")
     parser.add_argument("--bounded-angles", action="store_true", help="HPC with the arctan link")
     parser.add_argument("--family", default="normal", metavar="NAME", help="normal (default) or t")
     parser.add_argument("--nu", type=float, help="use the t family with these degrees of freedom")

@@ -143,7 +143,7 @@ def reshape(arguments: Namespace) -> None:
 def _joint_inputs(arguments: Namespace) -> tuple[pd.DataFrame, dict[str, Any]]:
     options = {
         name: getattr(arguments, name)
-        for name in ("covariance", "family", "link", "max_lag", "missing")
+        for name in ("covariance", "family", "link", "max_lag", "missing", "nugget")
     }
     options["schedule"] = _schedule(arguments.schedule)
     if arguments.nu is not None:
@@ -200,6 +200,10 @@ def _deliver(
             name: getattr(sampling, name) for name in ("r_hat", "ess", "divergences") if sampling
         }
         sizes = {"n_subjects": len(counts), "n_observations": counts.sum()}
+        if "random" in result.params or "nugget" in result.params:
+            assert isinstance(result, JointResult)
+            components = result.variance_components().reset_index()
+            extras = (extras or {}) | {"variance_components": components}
         if result.core.has_smooths:
             extras = (extras or {}) | {"edf": result.edf.reset_index()}
         details = {

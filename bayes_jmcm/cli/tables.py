@@ -48,7 +48,15 @@ def read_for(formula: Formula, source: str, arguments: Namespace) -> pd.DataFram
     """The long table for a formula, with rows numbered from 1 for messages."""
     is_wide = arguments.wide is not None or arguments.times is not None
     needed = None if is_wide else [*formula.response.columns, *formula.covariates]
-    frame = read(source, arguments, ids=formula.subject, needed=needed)
+    frame = read(
+        source,
+        arguments,
+        ids=[
+            *formula.subject,
+            *(name for name in formula.grouping_columns if name not in formula.covariates),
+        ],
+        needed=needed,
+    )
     if is_wide:
         frame = reshaped(
             frame, arguments, formula.subject, formula.time.columns[0], formula.response.columns[0]

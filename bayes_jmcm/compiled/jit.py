@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import numba
@@ -21,7 +22,9 @@ _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
 # A piece of a kernel, compiled into whatever calls it. Pieces allocate nothing, which spares them
 # numba's reference counting on every slice.
 piece = register_jitable(**_OPTIONS, _nrt=False, forceinline=True)
-# The same for a sum, which vectorises only if its terms may be reordered.
+# One that is called from many places, and so is compiled once and not into each.
+routine = register_jitable(**_OPTIONS, _nrt=False)
+# A piece that is a sum, which vectorises only if its terms may be reordered.
 reduction = register_jitable(
     **{**_OPTIONS, "fastmath": {"contract", "reassoc"}}, _nrt=False, forceinline=True
 )
@@ -53,9 +56,17 @@ def _package_digest() -> bytes:
     """Whole folders, since a constant from any of their modules may be compiled in."""
     digest, package = hashlib.sha256(version("bayes-jmcm").encode()), Path(__file__).parents[1]
     for folder in ("compiled", "covariance", "likelihood"):
-        for file in sorted((package / folder).glob("*.py")):
+        for file in sorted((package / folder).rglob("*.py")):
             digest.update(file.read_bytes())
     return digest.digest()
+
+
+def with_globals(function: Callable[..., Any], **names: Any) -> Callable[..., Any]:
+    """A copy that sees other values for some global names.
+
+    numba pickles a closure's cells into its cache key, and closures pickle differently each time.
+    """
+    return FunctionType(function.__code__, function.__globals__ | names, function.__name__)
 
 
 def compile_cached(function: Callable[..., Any], key: str) -> Any:

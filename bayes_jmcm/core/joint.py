@@ -10,6 +10,7 @@ from bayes_jmcm.arrays import Data, Floats
 from bayes_jmcm.compiled.notice import explaining_compilation
 from bayes_jmcm.core.additions import InPyMC
 from bayes_jmcm.core.base import Core
+from bayes_jmcm.core.mixed import adapted
 from bayes_jmcm.covariance import Covariance, as_parametrization
 from bayes_jmcm.covariance.base import Parametrization
 from bayes_jmcm.design import cautions
@@ -21,7 +22,7 @@ from bayes_jmcm.design.study import Study
 from bayes_jmcm.errors import FormulaError, check_choice
 from bayes_jmcm.families import as_family
 from bayes_jmcm.families.base import Family
-from bayes_jmcm.inference import point
+from bayes_jmcm.inference import point, reml
 from bayes_jmcm.inference.restarts import Restarts, count_starts
 from bayes_jmcm.inference.start import Start
 from bayes_jmcm.likelihood.engine import Engine
@@ -47,6 +48,7 @@ class Options:
     missing: str
     schedule: Times | None
     engine: str
+    nugget: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +95,7 @@ class JointCore(Core):
             options.schedule,
             shrunk_terms(options.priors),
         )
+        design, parametrization = adapted(design, parametrization, options.nugget)
         cautions.report_schedule(design, infers_schedule)
         layout = Layout(tuple(family.blocks(design, parametrization, link)), Tails.of(family.nu))
         cautions.check_variation(design)
@@ -136,6 +139,8 @@ class JointCore(Core):
     @property
     def description(self) -> str:
         settings = [f"{self.parametrization.name} covariance", str(self.family)]
+        if self.design.has_nugget:
+            settings.append("with a nugget")
         if any(self.design.degrees):
             settings.append(f"degrees {self.design.degrees}")
         if self.link != "identity":
@@ -170,11 +175,30 @@ class JointCore(Core):
         total = self.engine.total(weights)
         if method == "reml":
             log_det = np.linalg.slogdet(self.design.mean.to_terms)[1]
-            return point.estimate_by_reml(total, first, log_det, restarts)
-        if method == "map":
-            return point.estimate(total, self.prior, self.nu, first, restarts)
-        nu = self.nu if isinstance(self.nu, float) else FlatNu()
-        return point.estimate(total, JointPrior.flat(self.layout.size), nu, first, restarts)
+            restricted = self.engine.restricted(weights)
+            found = reml.estimate(total, restricted, first, log_det, restarts)
+        elif method == "map":
+            found = point.estimate(total, self.prior, self.nu, first, restarts)
+        else:
+            nu = self.nu if isinstance(self.nu, float) else FlatNu()
+            found = point.estimate(total, JointPrior.flat(self.layout.size), nu, first, restarts)
+        return found if found.failure else self._settled(found)
+
+    def _settled(self, found: point.Estimate) -> point.Estimate:
+        layout, errors = self.layout, np.linalg.norm(found.root, axis=1)
+        parameters = np.concatenate(
+            [
+                block.settled(
+                    layout.of(block.name, found.parameters), layout.of(block.name, errors)
+                )
+                for block in layout
+            ]
+        )
+        signs = np.where(
+            np.signbit(layout.canonical(found.parameters)) == np.signbit(found.parameters), 1, -1
+        )[:, None]
+        flat = None if found.flat is None else signs * found.flat
+        return replace(found, parameters=parameters, root=signs * found.root, flat=flat)
 
     def _refuse_penalised(self) -> None:
         for part in self.parts.values():

@@ -1,6 +1,6 @@
 """Parametrizations of a covariance matrix. Only this package knows which one is in use."""
 
-from bayes_jmcm.covariance import acd, hpc, mac, mcd, pac
+from bayes_jmcm.covariance import acd, cs, exponential, gaussian, hpc, independent, mac, mcd, pac
 from bayes_jmcm.covariance.base import Parametrization
 from bayes_jmcm.covariance.custom import Custom, Transform
 from bayes_jmcm.errors import check_choice
@@ -11,6 +11,10 @@ REGISTRY: dict[str, type[Parametrization]] = {
     "mcd": mcd.MCD,
     "acd": acd.ACD,
     "mac": mac.MAC,
+    "independent": independent.Independent,
+    "cs": cs.CS,
+    "exponential": exponential.Exponential,
+    "gaussian": gaussian.Gaussian,
 }
 
 

@@ -50,6 +50,11 @@ class Parametrization(ABC):
         return type(self).__name__
 
     @property
+    def usual_dependence(self) -> float:
+        """Where a fit starts, and the default prior is centred."""
+        return self.independence
+
+    @property
     def kernel(self) -> Kernel | None:
         return None
 

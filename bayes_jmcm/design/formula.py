@@ -32,6 +32,15 @@ class Terms:
 
 
 @dataclass(frozen=True)
+class RandomTerm:
+    """``(terms | group)``, or with ``||`` if its effects are not correlated."""
+
+    terms: Terms
+    group: tuple[str, ...]
+    is_correlated: bool
+
+
+@dataclass(frozen=True)
 class Formula:
     text: str
     response: Expression
@@ -39,6 +48,7 @@ class Formula:
     time: Expression
     parts: dict[str, Terms]
     edition: Edition
+    random: tuple[RandomTerm, ...] = ()
 
     @property
     def expressions(self) -> list[Expression]:
@@ -52,8 +62,9 @@ class Formula:
 
     @property
     def covariance_columns(self) -> list[str]:
-        """The data's columns in the parts after the mean."""
+        """The data's columns in the parts after the mean, and in the random effects."""
         _, *on_visits, _ = self.parts.values()
+        on_visits += [term.terms for term in self.random]
         names = [name for terms in on_visits for name in terms.columns]
         return list(dict.fromkeys([*names, *self.pair_columns]))
 
@@ -62,6 +73,10 @@ class Formula:
         """The columns behind the time and the right-hand side."""
         names = [*self.time.columns, *self.parts["mean"].columns, *self.covariance_columns]
         return list(dict.fromkeys(names))
+
+    @property
+    def grouping_columns(self) -> list[str]:
+        return list(dict.fromkeys(name for term in self.random for name in term.group))
 
     @property
     def has_pair_factor(self) -> bool:
@@ -99,8 +114,11 @@ def parse_formula(
     for role, expression in (("response", response), ("time", time)):
         if not expression.columns:
             raise FormulaError(f"The {role}, {expression.text!r}, names no column.")
+    random: list[RandomTerm] = []
+    if "variance" in part_names:
+        right[0], random = _without_random_terms(right[0])
     parts = {name: _parse_terms(part, name) for name, part in zip(part_names, right, strict=True)}
-    return Formula(text, response, _parse_subject(left[1]), time, parts, edition)
+    return Formula(text, response, _parse_subject(left[1]), time, parts, edition, tuple(random))
 
 
 def with_last_part(formula: Formula, text: str) -> Formula:
@@ -134,11 +152,44 @@ def _split(tokens: list[Token], symbol: str) -> list[list[Token]]:
     return pieces
 
 
-def _parse_subject(tokens: list[Token]) -> tuple[str, ...]:
+def _without_random_terms(tokens: list[Token]) -> tuple[list[Token], list[RandomTerm]]:
+    """Take lme4's terms out of a sum, and leave the rest."""
+    rest, random, depths, position = list[Token](), [], _depths(tokens), 0
+    while position < len(tokens):
+        end = position + 1
+        if tokens[position].text in ("(", "["):
+            end = depths.index(depths[position] - 1, position) + 1
+        sides = _split(tokens[position + 1 : end - 1], "|")
+        is_added = position == 0 or tokens[position - 1].text == "+"
+        if len(sides) > 1 and is_added and (end == len(tokens) or tokens[end].text in "+-"):
+            random += _parse_random(sides, spelling(tokens[position:end]))
+            if rest:
+                rest.pop()
+            elif end < len(tokens) and tokens[end].text == "+":
+                end += 1
+        else:
+            rest += tokens[position:end]
+        position = end
+    return rest if rest or not random else tokenize("1"), random
+
+
+def _parse_random(sides: list[list[Token]], text: str) -> list[RandomTerm]:
+    """``a/b`` stands for the groupings ``a`` and ``a:b``."""
+    effects, *between, group = sides
+    if between not in ([], [[]]) or not effects or not group:
+        raise FormulaError(f"{text} is no random-effect term. Write one as (1 + time | id).")
+    terms = _parse_terms(effects, "random")
+    if any(factor.is_smooth for factor in terms.factors):
+        raise FormulaError(f"{text} has s(), which can't be a random effect. Use ns() or poly().")
+    levels = [_parse_subject(piece, "grouping") for piece in _split(group, "/")]
+    return [RandomTerm(terms, names, is_correlated=not between) for names in accumulate(levels)]
+
+
+def _parse_subject(tokens: list[Token], role: str = "subject") -> tuple[str, ...]:
     pieces = _split(tokens, ":")
     if any(len(piece) != 1 or piece[0].kind not in ("name", "quoted") for piece in pieces):
         raise FormulaError(
-            f"The subject, {spelling(tokens)!r}, must be a column, or columns joined by ':'."
+            f"The {role}, {spelling(tokens)!r}, must be a column, or columns joined by ':'."
         )
     return tuple(dict.fromkeys(piece[0].name for piece in pieces))
 
@@ -197,8 +248,8 @@ def _extract_factors(tokens: list[Token], part: str) -> tuple[list[Expression], 
             algebra.append(token.text)
         elif token.text == "|":
             raise FormulaError(
-                f"The {part} part has a random-effect term. Here the variance and dependence "
-                "parts describe what a subject's responses share, so leave it out."
+                f"The {part} part has a random-effect term where there can be none. Such a term "
+                "is added, in brackets, to the mean part of a JointModel."
             )
         else:
             raise FormulaError(

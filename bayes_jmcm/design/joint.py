@@ -1,7 +1,7 @@
 """The response and the three linear predictors of a joint mean-covariance model."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from bayes_jmcm.arrays import Data, Floats
 from bayes_jmcm.design.evaluation import Evaluator
 from bayes_jmcm.design.formula import Formula, parse_formula
 from bayes_jmcm.design.part import Part, check_degrees, spans
+from bayes_jmcm.design.random_effects import Effect, random_effects
 from bayes_jmcm.design.schedule import Times
 from bayes_jmcm.design.study import Study
 from bayes_jmcm.design.visits import Rows
@@ -28,6 +29,8 @@ class JointDesign:
     mean: Part
     variance: Part
     dependence: Part
+    effects: tuple[Effect, ...] = ()
+    has_nugget: bool = False
 
     @classmethod
     def build(
@@ -86,7 +89,16 @@ class JointDesign:
                 study.observed_pairs,
                 shrunk=shrunk.get("gamma", ()),
             ),
+            random_effects(study),
         )
+
+    def without_dependence(self) -> "JointDesign":
+        return replace(self, dependence=self.dependence.emptied())
+
+    @property
+    def other_groupings(self) -> list[Effect]:
+        """The random effects that tie subjects together."""
+        return [effect for effect in self.effects if not effect.is_subject]
 
     @property
     def parts(self) -> dict[str, Part]:

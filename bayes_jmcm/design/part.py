@@ -1,7 +1,7 @@
 """One linear predictor, held in an orthonormal basis and reported in the terms as written."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
 
@@ -153,6 +153,20 @@ class Part:
         basis = (to_basis.T @ columns.T).T
         return cls(name, names, basis, to_terms, triangle, powers, coder, is_seen, to_basis)
 
+    def emptied(self) -> "Part":
+        """A part that was a constant, with no columns at all."""
+        none = np.zeros((0, 0))
+        return replace(
+            self,
+            terms=[],
+            basis=self.basis[:, :0],
+            to_terms=none,
+            term_columns=none,
+            powers=replace(self.powers, intercept=False),
+            is_seen=np.zeros(0, dtype=bool),
+            _to_basis=none,
+        )
+
     @property
     def size(self) -> int:
         return len(self.terms)
@@ -160,7 +174,7 @@ class Part:
     @property
     def constant(self) -> Floats:
         """The coordinates of the predictor that is nearest to 1 on every row."""
-        return np.eye(self.size)[0] * self.basis[:, 0].mean()
+        return (np.arange(self.size) == 0) * self.basis[:, :1].sum() / len(self.basis)
 
     @property
     def variance_weights(self) -> Floats:

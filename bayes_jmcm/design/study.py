@@ -205,7 +205,12 @@ class Study:
 
 def _used_columns(frame: pd.DataFrame, formula: Formula) -> tuple[pd.DataFrame, list[str]]:
     """The formula's columns under the formula's names, and notes on how they were found."""
-    names = [*formula.subject, *formula.response.columns, *formula.covariates]
+    names = [
+        *formula.subject,
+        *formula.response.columns,
+        *formula.covariates,
+        *formula.grouping_columns,
+    ]
     try:
         used = pd.DataFrame({name: find_column(frame, name).array for name in names}, frame.index)
     except FormulaError as error:

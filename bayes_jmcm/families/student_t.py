@@ -9,12 +9,16 @@ import numpy as np
 
 from bayes_jmcm.arrays import Floats
 from bayes_jmcm.covariance.base import Parametrization
+from bayes_jmcm.covariance.structure import Structure
 from bayes_jmcm.design.edition import Edition
 from bayes_jmcm.design.joint import JointDesign
 from bayes_jmcm.errors import DataError
 from bayes_jmcm.families.base import Family
+from bayes_jmcm.families.components import component_blocks
 from bayes_jmcm.likelihood import choose_engine
 from bayes_jmcm.likelihood.engine import Engine
+from bayes_jmcm.likelihood.mixed.engine import MixedEngine
+from bayes_jmcm.likelihood.mixed.process import MixedProcess
 from bayes_jmcm.likelihood.process import Process
 from bayes_jmcm.parameters.block import Block
 from bayes_jmcm.parameters.regression import Regression
@@ -82,21 +86,58 @@ class StudentT(Family):
             heading=f"Dependence: {parametrization.dependence_label}",
             terms=design.dependence.terms,
             part=design.dependence,
-            plausible=Plausible(parametrization.independence, reach, reach),
+            plausible=Plausible(parametrization.usual_dependence, reach, reach),
             default=partial(cell_prior, design.dependence, design.study.pairs, fisher_scale),
-            guess=parametrization.independence * design.dependence.constant,
-            spread=1 / math.sqrt(len(design.study.pairs)),
+            guess=parametrization.usual_dependence * design.dependence.constant,
+            spread=1
+            / math.sqrt(
+                len(
+                    design.study.visits.subjects
+                    if isinstance(parametrization, Structure)
+                    else design.study.pairs
+                )
+            ),
             unit=reach,
         )
-        return [_mean(design, link, beta, sd), variance, dependence]
+        return [_mean(design, link, beta, sd), variance, dependence, *component_blocks(design, sd)]
 
     def engine(
         self, name: str, design: JointDesign, parametrization: Parametrization, link: str
     ) -> Engine:
+        self.refuse_unmixable(name, design, parametrization, link)
+        if _is_mixed(design, parametrization):
+            return MixedEngine(design, parametrization, link == "log", self.is_normal)
         return choose_engine(name, design, parametrization, link == "log", self.is_normal)
 
     def process(self, design: JointDesign, parametrization: Parametrization, link: str) -> Process:
-        return Process.fitted(design, parametrization, link == "log")
+        kind = MixedProcess if _is_mixed(design, parametrization) else Process
+        return kind.fitted(design, parametrization, link == "log")
+
+    def refuse_unmixable(
+        self, engine: str, design: JointDesign, parametrization: Parametrization, link: str
+    ) -> None:
+        if not _is_mixed(design, parametrization):
+            return
+        has_code = parametrization.kernel is not None or isinstance(parametrization, Structure)
+        if engine != "compiled" or not has_code:
+            raise ValueError(
+                "Random effects, a nugget and correlation functions need the compiled engine, and "
+                "so a built-in covariance."
+            )
+        if design.effects and link == "log":
+            raise ValueError(
+                "Random effects inside a log link can't be integrated out exactly. Model the log "
+                "of the response, or use the identity link."
+            )
+        if design.other_groupings and not self.is_normal:
+            raise ValueError(
+                f"The t family is by subject, so the effects of {design.other_groupings[0].group} "
+                "can't be integrated out under it. Use the normal family, or a fixed effect."
+            )
+
+
+def _is_mixed(design: JointDesign, parametrization: Parametrization) -> bool:
+    return bool(design.effects) or design.has_nugget or isinstance(parametrization, Structure)
 
 
 def _least_squares(design: JointDesign) -> tuple[Floats, float]:

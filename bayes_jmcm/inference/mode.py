@@ -7,6 +7,7 @@ from scipy.optimize import minimize
 
 from bayes_jmcm.arrays import Floats
 from bayes_jmcm.inference.optimise import Maximum, Objective, maximise
+from bayes_jmcm.inference.ridges import maximise_on_ridges
 from bayes_jmcm.priors.joint import JointPrior
 
 _LOG_SCALE_BOUNDS = (-12.0, 8.0)
@@ -58,6 +59,7 @@ class Mode:
     log_scales: Floats
     prior: JointPrior
     frame: Floats
+    flat: Floats | None = None
 
     def quadratic(self, size: int | None = None) -> Quadratic:
         """The approximation for the first `size` parameters, with the others integrated out."""
@@ -73,14 +75,19 @@ class Mode:
 
 
 def find_mode(
-    likelihood: Objective, prior: JointPrior, start: Floats, spread: Floats, jacobian: bool = False
+    likelihood: Objective,
+    prior: JointPrior,
+    start: Floats,
+    spread: Floats,
+    jacobian: bool = False,
+    loose: Floats | None = None,
 ) -> Mode:
     """Maximise likelihood times prior, from `start`, where `spread` roughly gives standard errors.
 
     With `jacobian`, this is the mode of the density on the unconstrained scale, which is where a
     sampler should be centred. The joint mode of coefficients and learned scales is at zero scale
     whatever the data, so the scales are set to the mode of their Laplace-approximate marginal
-    posterior, and the coefficients to their mode given those.
+    posterior, and the coefficients to their mode given those. `loose` is as in `Start`.
     """
     free = np.linalg.solve(prior.to_coordinates, start)
     for indices, marginal in prior.marginals:
@@ -90,10 +97,16 @@ def find_mode(
     for _ in range(_SCALE_UPDATES):
         precision = prior.precision_at(log_scales)
         frame = _rough_frame(prior, precision, free, spread)
-        maximum = maximise(_log_posterior(likelihood, prior, precision, jacobian), free, frame)
+        objective, flat = _log_posterior(likelihood, prior, precision, jacobian), None
+        # A proper prior leaves no ridge.
+        if loose is None or jacobian or precision.any():
+            maximum = maximise(objective, free, frame)
+        else:
+            loose = np.pad(loose, (0, len(free) - len(loose)))
+            maximum, flat = maximise_on_ridges(objective, free, frame, loose)
         value, slope = _constrain(prior, maximum.point)
         root = prior.to_coordinates * slope @ maximum.root
-        mode = Mode(maximum, prior.to_coordinates @ value, root, log_scales, prior, frame)
+        mode = Mode(maximum, prior.to_coordinates @ value, root, log_scales, prior, frame, flat)
         if not prior.learned or maximum.failure:
             return mode
         step = _best_scales(mode, reach, jacobian) - log_scales

@@ -51,11 +51,11 @@ def maximise(objective: Objective, start: Floats, frame: Floats) -> Maximum:
         return Maximum(point, -np.inf, frame, "the likelihood is zero at the starting values")
     for _ in range(_ROUNDS):
         point, frame = climb(objective, point, frame)
-        curvature = _curvature(objective, point, frame)
+        bends = curvature(objective, point, frame)
         value, gradient = objective(point)
-        if not np.isfinite(curvature).all():
+        if not np.isfinite(bends).all():
             return Maximum(point, value, frame, "the likelihood is singular beside the last point")
-        eigenvalues, vectors = np.linalg.eigh(curvature)
+        eigenvalues, vectors = np.linalg.eigh(bends)
         frame = frame @ vectors / np.sqrt(np.maximum(np.abs(eigenvalues), 1e-6))
         slope = gradient @ frame
         failure = _failure(eigenvalues, slope, np.linalg.solve(rough, frame))
@@ -91,15 +91,15 @@ def climb(
         return start + frame @ result.x, frame
 
 
-def _curvature(objective: Objective, point: Floats, frame: Floats) -> Floats:
+def curvature(objective: Objective, point: Floats, frame: Floats) -> Floats:
     """The negative Hessian in the frame, by central differences of the exact gradient."""
     with np.errstate(all="ignore"):
         steps = _DIFFERENCE_STEP * frame.T
         changes = np.array(
             [objective(point - step)[1] - objective(point + step)[1] for step in steps]
         )
-        curvature = changes @ frame / (2 * _DIFFERENCE_STEP)
-        return (curvature + curvature.T) / 2
+        bends = changes @ frame / (2 * _DIFFERENCE_STEP)
+        return (bends + bends.T) / 2
 
 
 def is_level(slope: Floats) -> bool:

@@ -34,6 +34,8 @@ class Estimate:
         The shrinkage strength of each part that learned one.
     maxima : tuple of float
         If the starts ended at several maxima, the log-likelihood at each, this one's first.
+    flat : shape (k + 1, directions), optional
+        Directions in which the likelihood does not change. `root` leaves them out.
     """
 
     parameters: Floats
@@ -42,6 +44,7 @@ class Estimate:
     failure: str | None
     strengths: dict[str, float]
     maxima: tuple[float, ...] = ()
+    flat: Floats | None = None
 
 
 def given_nu(total: Total, nu: float) -> Objective:
@@ -74,7 +77,7 @@ def joint_mode(
     normal = joint_mode(total, prior, math.inf, start, jacobian)
     if not normal.maximum.failure:
         guess[:-1] = normal.parameters
-    return find_mode(with_nu, both, guess, spread, jacobian)
+    return find_mode(with_nu, both, guess, spread, jacobian, start.loose)
 
 
 def _mode_in_range(
@@ -86,10 +89,10 @@ def _mode_in_range(
     def confined(parameters: Floats) -> tuple[float, Floats]:
         return plain(parameters) if in_range(parameters) else (-math.inf, 0 * parameters)
 
-    mode = find_mode(plain, prior, guess, spread, jacobian)
+    mode = find_mode(plain, prior, guess, spread, jacobian, start.loose)
     if not in_range(mode.parameters):
         # A long step can jump the singularity at the edge of the range, past a better maximum.
-        inside = find_mode(confined, prior, guess, spread, jacobian)
+        inside = find_mode(confined, prior, guess, spread, jacobian, start.loose)
         # A tie is the same matrix under other angles. Values under different learned scales can't
         # be compared at all.
         if _merit(inside, math.inf if prior.learned else _NEGLIGIBLE_GAIN) >= _merit(mode):
@@ -132,7 +135,7 @@ def estimate(
         return _peak(mode, start, _log_mass(mode) if prior.learned else mode.maximum.value)
 
     peaks = _search_modes(fit, total, prior, nu, start, restarts)
-    return _best([_as_estimate(total, prior, nu, peak.result) for peak in peaks])
+    return best([_as_estimate(total, prior, nu, peak.result) for peak in peaks])
 
 
 def _peak(mode: Mode, start: Start, height: float) -> Peak[Mode]:
@@ -190,7 +193,7 @@ def _nu_at(mode: Mode, prior: JointPrior, nu: float | Marginal) -> float:
     return nu if isinstance(nu, float) else math.inf
 
 
-def _best(estimates: list[Estimate]) -> Estimate:
+def best(estimates: list[Estimate]) -> Estimate:
     if len(estimates) == 1:
         return estimates[0]
     return replace(estimates[0], maxima=tuple(float(each.loglik) for each in estimates))
@@ -209,72 +212,7 @@ def _as_estimate(total: Total, prior: JointPrior, nu: float | Marginal, mode: Mo
         for group, own in prior.split_scales(mode.log_scales)
     }
     loglik = total(parameters[:-1], math.exp(-parameters[-1]))[0]
-    return Estimate(parameters, root, loglik, mode.maximum.failure, strengths)
-
-
-def estimate_by_reml(
-    total: Total, start: Start, log_det_terms: float, restarts: Restarts
-) -> Estimate:
-    """The REML estimate. Extra starts climb the full likelihood first, as it is far cheaper."""
-
-    def fit(start: Start) -> Peak[Estimate]:
-        found = _reml_from(total, start, log_det_terms)
-        return Peak(found, found.parameters[:-1], found.root[:-1], found.loglik, not found.failure)
-
-    peaks = search(
-        fit(start),
-        lambda coordinates: fit(start.at(coordinates)),
-        given_nu(total, math.inf),
-        restarts,
+    flat = (
+        None if mode.flat is None else np.pad(mode.flat, ((0, len(root) - len(mode.flat)), (0, 0)))
     )
-    return _best([peak.result for peak in peaks])
-
-
-def _reml_from(total: Total, start: Start, log_det_terms: float) -> Estimate:
-    """Maximise the normal likelihood with the mean's coefficients integrated out.
-
-    The log-likelihood is quadratic in those coefficients, so differences of its gradient give
-    their information exactly. By Fisher's identity the restricted gradient is the mean of the full
-    one over their normal distribution, and for a quadratic 2p points give that mean exactly.
-
-    `log_det_terms` is log |det| of the map from the mean's coordinates to its terms: by
-    convention the restricted likelihood integrates over the terms as written.
-    """
-    mean_size, size = start.sizes[0], len(start.coordinates)
-    beta = start.coordinates[:mean_size]
-    steps = start.spread[:mean_size] * math.sqrt(start.subjects)
-
-    def at(mean: Floats, covariance: Floats) -> tuple[float, Floats]:
-        return total(np.concatenate([mean, covariance]), 0.0)
-
-    def least_squares(covariance: Floats) -> tuple[Floats, Floats]:
-        score = at(beta, covariance)[1][:mean_size]
-        moved = np.array([at(beta + step, covariance)[1][:mean_size] for step in np.diag(steps)])
-        root = np.linalg.inv(np.linalg.cholesky((score - moved) / steps[:, None])).T
-        return beta + root @ (root.T @ score), root
-
-    def restricted(covariance: Floats) -> tuple[float, Floats]:
-        try:
-            best, root = least_squares(covariance)
-        except np.linalg.LinAlgError:
-            return -math.inf, np.zeros(len(covariance))
-        offsets = math.sqrt(mean_size) * np.vstack([root.T, -root.T])
-        gradient = np.mean([at(best + offset, covariance)[1] for offset in offsets], axis=0)
-        volume = np.log(np.diag(root)).sum() + mean_size / 2 * math.log(2 * math.pi) + log_det_terms
-        return at(best, covariance)[0] + volume, gradient[mean_size:-1]
-
-    guess = start.coordinates
-    if not start.is_close:
-        # The cheap ML fit is a close start, if it exists.
-        ml = joint_mode(total, JointPrior.flat(size), math.inf, start)
-        guess = guess if ml.maximum.failure else ml.parameters
-    flat = JointPrior.flat(size - mean_size)
-    mode = find_mode(restricted, flat, guess[mean_size:], start.spread[mean_size:])
-    if not np.isfinite(mode.maximum.value):
-        full = estimate(total, JointPrior.flat(size), math.inf, start)
-        return replace(full, failure=mode.maximum.failure)
-    best, mean_root = least_squares(mode.parameters)
-    root = np.zeros((size + 1, size))
-    root[:mean_size, :mean_size], root[mean_size:-1, mean_size:] = mean_root, mode.root
-    parameters = np.concatenate([best, mode.parameters, [math.inf]])
-    return Estimate(parameters, root, mode.maximum.value, mode.maximum.failure, {})
+    return Estimate(parameters, root, loglik, mode.maximum.failure, strengths, flat=flat)

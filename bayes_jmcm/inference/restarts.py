@@ -21,7 +21,7 @@ DEFAULT_STARTS = 8
 _MOST_SUBJECTS, _MOST_PAIRS = 100, 20_000
 
 # How far each kind of start moves the mean, the variance and the dependence, in `Start.units`.
-# Any further blocks stay.
+# Variance components, which follow, move with the variance.
 _MOVES = ((3.0, 0.0, 0.0), (0.0, 1.0, 0.5), (1.5, 0.0, 0.0))
 _ADAPTING_ITERATIONS = 15
 _HALVINGS = 20
@@ -124,8 +124,8 @@ def _scatter(guide: Objective, start: Start) -> Iterator[Floats]:
     """
     rng, centre, sizes = np.random.default_rng(0), start.coordinates, start.sizes
     for move in cycle(_MOVES):
-        moves = np.pad(move, (0, len(sizes) - len(move)))
-        sd = np.repeat(np.multiply(moves, start.units) / np.sqrt(sizes), sizes)
+        moves = np.pad(move, (0, len(sizes) - len(move)), constant_values=move[1] / 4)
+        sd = np.repeat(np.multiply(moves, start.units) / np.sqrt(np.maximum(sizes, 1)), sizes)
         shift = sd * rng.standard_normal(len(sd))
         for signed in (shift, -shift):
             nearer = (centre + signed / 2**halvings for halvings in range(_HALVINGS))
@@ -161,7 +161,8 @@ def _is_spike[Result](peak: Peak[Result], first: Peak[Result], start: Start) -> 
 
 def _sharpness[Result](peak: Peak[Result], start: Start) -> float:
     """How many times narrower than the rough guess a peak is, in its narrowest direction."""
-    return 1 / np.linalg.svd(peak.root / start.spread[:, None], compute_uv=False)[-1]
+    root = peak.root[:, peak.root.any(axis=0)]
+    return 1 / np.linalg.svd(root / start.spread[:, None], compute_uv=False)[-1]
 
 
 def _same[Result](peak: Peak[Result], other: Peak[Result]) -> bool:

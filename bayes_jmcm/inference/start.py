@@ -9,6 +9,7 @@ import numpy as np
 
 from bayes_jmcm.arrays import Floats
 from bayes_jmcm.covariance.base import Parametrization
+from bayes_jmcm.covariance.structure import Structure
 from bayes_jmcm.design.joint import JointDesign
 from bayes_jmcm.errors import check_choice
 from bayes_jmcm.parameters.layout import Layout
@@ -30,6 +31,9 @@ class Start:
         Whether coordinates keep the dependence inside the parametrization's range.
     sizes, units
         Each block's number of coordinates, and a large change in one. The mean's come first.
+    loose : shape (k,), optional
+        Where components add up, the data may fix only their sum. Then this is a large change in
+        each coordinate of the covariance, and 0 for the mean's.
     is_close : bool
         Whether the maximum nearest these coordinates is wanted. If not, a simpler model is fitted
         first: the normal before the t, and maximum likelihood before REML.
@@ -41,19 +45,25 @@ class Start:
     in_range: Callable[[Floats], bool]
     sizes: tuple[int, ...]
     units: tuple[float, ...]
+    loose: Floats | None = None
     nu: float = STARTING_NU
     is_close: bool = False
 
     @classmethod
     def of(cls, layout: Layout, design: JointDesign, parametrization: Parametrization) -> "Start":
         sizes = tuple(block.size for block in layout.blocks)
+        units = tuple(block.unit for block in layout.blocks)
+        loose = np.repeat([0, *units[1:]], sizes)
         return cls(
             np.concatenate([block.guess for block in layout.blocks]),
             np.repeat([block.spread for block in layout.blocks], sizes),
             len(design.study.visits.subjects),
             partial(_in_range, parametrization, design.dependence.basis, layout.spans["gamma"]),
             sizes,
-            tuple(block.unit for block in layout.blocks),
+            units,
+            loose
+            if design.effects or design.has_nugget or isinstance(parametrization, Structure)
+            else None,
         )
 
     def at(self, coordinates: Floats, nu: float = STARTING_NU) -> "Start":

@@ -10,6 +10,9 @@ from bayes_jmcm.design.joint import JointDesign
 
 # From coordinates and 1 / nu to the log-likelihood, and its gradient in the coordinates and log nu.
 type Total = Callable[[Floats, float], tuple[float, Floats]]
+# From coordinates to the normal log-likelihood with the mean's integrated out, its gradient in the
+# others, and the mean's estimate and covariance.
+type Restricted = Callable[[Floats], tuple[float, Floats, Floats, Floats]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +27,10 @@ class Engine(ABC):
     @abstractmethod
     def total(self, weights: Floats | None = None) -> Total:
         """The sum over subjects, each counted `weights` times."""
+
+    def restricted(self, weights: Floats | None = None) -> Restricted | None:
+        """None if it has no quicker way to REML than through `total`."""
+        return None
 
     @abstractmethod
     def by_subject(self, coordinates: Floats, inverse_nu: float) -> tuple[Floats, Floats]:

@@ -28,12 +28,15 @@ _ARRAYS = len(Packed._fields)
 class KernelOp(Op):
     __props__ = ("kernel", "log_link")
 
-    def __init__(self, kernel: Kernel, log_link: bool) -> None:
+    def __init__(self, kernel: Any, log_link: bool) -> None:
         self.kernel, self.log_link = kernel, log_link
 
     def __str__(self) -> str:
         # PyTensor names the Op when it lacks a backend or a derivative.
         return f'{type(self).__name__}{{for JAX or a Hessian use engine="graph"}}'
+
+    def cache_key(self) -> str:
+        return fused.cache_key(self.kernel)
 
     def implementation(self) -> Callable[..., Any]:
         """A function of the inputs that runs both as Python and under numba."""
@@ -128,6 +131,12 @@ class SubjectDensity(KernelOp):
 
         return by_subject
 
+    def total(self, node: Apply) -> Tensor:
+        """The sum of a node's densities."""
+        coordinates, inverse_nu, *arrays = node.inputs
+        total = TotalDensity(self.kernel, self.log_link)
+        return total(coordinates, inverse_nu, *arrays[-_ARRAYS:])[0]
+
     def pullback(
         self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
     ) -> list[Tensor]:
@@ -144,13 +153,12 @@ def sum_subjects_in_kernel(graph: Any, node: Apply) -> list[Tensor] | None:
     source = node.inputs[0].owner
     if source is None or not isinstance(source.op, SubjectDensity) or node.outputs[0].ndim:
         return None
-    total = TotalDensity(source.op.kernel, source.op.log_link)
-    return [total(*source.inputs[:2], *source.inputs[-_ARRAYS:])[0]]
+    return [source.op.total(source)]
 
 
 @register_funcify_and_cache_key(KernelOp)
 def _compile_op(op: KernelOp, node: Apply, **_: Any) -> tuple[Any, str]:
-    key = f"{type(op).__name__}_{op.log_link}_{fused.cache_key(op.kernel)}"
+    key = f"{type(op).__name__}_{op.log_link}_{op.cache_key()}"
     return numba_njit(op.implementation()), key
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from types import ModuleType
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -42,6 +43,9 @@ class Block:
     unit: float
     is_positive: bool = False
 
+    # Whether its linked values are linear in the coordinates.
+    is_linear: ClassVar[bool] = True
+
     @property
     def size(self) -> int:
         return len(self.guess)
@@ -50,10 +54,16 @@ class Block:
     def is_estimated(self) -> bool:
         return True
 
+    @property
+    def prior_centre(self) -> Floats:
+        return self.guess
+
     def prior(self, spec: object) -> JointPrior:
         """The prior on the coordinates, given this block's entry in ``priors``."""
         if spec is None:
-            return JointPrior(np.eye(self.size), self.guess, np.full(self.size, self.unit**-2.0))
+            return JointPrior(
+                np.eye(self.size), self.prior_centre, np.full(self.size, self.unit**-2.0)
+            )
         if spec != "flat":
             raise ValueError(f'The prior for {self.name} must be "flat", or be left out: {spec!r}')
         return JointPrior.flat(self.size)
@@ -68,6 +78,22 @@ class Block:
     def coordinate_map(self, select: Mapping[str, Floats]) -> Floats:
         """The way back: the matrix that gives what its linked values add to all the coordinates."""
         return select[self.name].T
+
+    def linked(self, coordinates: Floats) -> Floats:
+        """For a block that is not linear, from its own coordinates."""
+        raise NotImplementedError
+
+    def canonical(self, coordinates: Floats) -> Floats:
+        """One choice among coordinates that give the same model."""
+        return coordinates
+
+    def settled(self, coordinates: Floats, errors: Floats) -> Floats:
+        """A point estimate as it is reported, given its standard errors."""
+        return coordinates
+
+    def typical(self, draws: Floats) -> Floats:
+        """The point that stands for some draws."""
+        return draws.mean(axis=0)
 
     def natural(self, linked: Floats | Tensor, xp: ModuleType = np) -> Floats | Tensor:
         """The reported values. An interval is symmetric on the linked scale."""

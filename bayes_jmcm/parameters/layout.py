@@ -11,6 +11,7 @@ import pandas as pd
 
 from bayes_jmcm.arrays import Floats
 from bayes_jmcm.parameters.block import Block
+from bayes_jmcm.parameters.components import Components
 from bayes_jmcm.parameters.tails import Tails
 from bayes_jmcm.priors.joint import JointPrior
 
@@ -44,7 +45,7 @@ class Layout:
 
     @property
     def estimated(self) -> list[Block]:
-        return [block for block in self if block.is_estimated]
+        return [block for block in self if block.is_estimated and block.size]
 
     @cached_property
     def term_maps(self) -> dict[str, pd.DataFrame]:
@@ -82,21 +83,33 @@ class Layout:
         log_nu = np.broadcast_to(np.log(nu), coordinates.shape[:-1])
         return np.concatenate([coordinates, log_nu[..., None]], axis=-1)
 
+    def canonical(self, points: Floats) -> Floats:
+        return np.concatenate([block.canonical(self.of(block.name, points)) for block in self], -1)
+
+    def typical(self, draws: Floats) -> Floats:
+        return np.concatenate([block.typical(self.of(block.name, draws)) for block in self])
+
     def linked(self, block: Block, points: Floats) -> Floats:
         """Shape (points, the block's terms)."""
-        if isinstance(block, Tails):
+        if not block.is_linear:
             return block.linked(self.of(block.name, points))[:, : len(block.terms)]
         return self.coordinates(points) @ self.term_maps[block.name].to_numpy().T
 
     def reported(self, blocks: list[Block], points: Floats) -> tuple[pd.MultiIndex, Floats]:
         """The labels of some blocks' reported values, and those values at each point."""
-        values = [block.natural(self.linked(block, points)) for block in blocks]
+        values = [
+            block.reported(self.of(block.name, points))
+            if isinstance(block, Components)
+            else block.natural(self.linked(block, points))
+            for block in blocks
+        ]
         return labels(blocks), np.hstack(values)
 
     def prior(self, specs: Mapping[str, object]) -> JointPrior:
         """The prior on all the coordinates. A block with no entry in `specs` gets its default."""
         return reduce(
-            JointPrior.followed_by, (block.prior(specs.get(block.name)) for block in self.blocks)
+            JointPrior.followed_by,
+            (block.prior(specs.get(block.name)) for block in self.blocks if block.size),
         )
 
 

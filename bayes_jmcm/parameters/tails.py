@@ -16,6 +16,8 @@ class Tails(Block):
 
     fixed: float | None
 
+    is_linear = False
+
     @classmethod
     def of(cls, nu: float | None) -> "Tails":
         return cls(

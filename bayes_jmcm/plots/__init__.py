@@ -4,6 +4,7 @@ from bayes_jmcm.plots.association import lorelogram, lorelogram_surface
 from bayes_jmcm.plots.checks import chains, mahalanobis_qq, residual_qq, variogram_check
 from bayes_jmcm.plots.fitted import correlation_map, correlations, curves, regressogram
 from bayes_jmcm.plots.loo import loo_pit, pareto_k
+from bayes_jmcm.plots.sources import variogram
 from bayes_jmcm.plots.subjects import forecast, profiles
 
 __all__ = [
@@ -20,5 +21,6 @@ __all__ = [
     "profiles",
     "regressogram",
     "residual_qq",
+    "variogram",
     "variogram_check",
 ]

@@ -44,6 +44,9 @@ def curves(
     for name, ax in zip(("mean", "log_variance", "dependence"), axes, strict=True):
         own = {level: table[table["curve"] == name] for level, table in tables.items()}
         first, *others = own.values()
+        if first.empty:
+            ax.set_axis_off()
+            continue
         if others and all(np.allclose(t["estimate"], first["estimate"], 1e-9, 0) for t in others):
             style.band(ax, first["x"], first, colour=style.SAMPLE)
         else:
@@ -51,7 +54,7 @@ def curves(
             for (level, table), colour in zip(own.items(), style.GROUP_COLOURS, strict=False):
                 style.band(ax, table["x"], table, level, colour)
         _finish(result, name, ax)
-    if _varies_within_lag(_pair_values(result)):
+    if result.core.design.dependence.size and _varies_within_lag(_pair_values(result)):
         axes[2].set_xlabel("lag from the first visit")
     if by is not None and split:
         style.legend(split[0], style.plain(by))
@@ -159,6 +162,8 @@ def _varies_within_lag(pairs: pd.Series) -> bool:
 def _finish(result: JointResult, curve: str, ax: Axes) -> None:
     study, parametrization = result.model.study, result.model.parametrization
     of_scale = "" if result.model.family.is_normal else " (scale)"
+    if result.core.design.effects or result.core.design.has_nugget:
+        of_scale += ", of the structured residual"
     labels = {
         "mean": (study.formula.time.text, f"mean of {study.formula.response.text}"),
         "log_variance": (study.formula.time.text, parametrization.variance_label + of_scale),

@@ -15,6 +15,7 @@ from pytensor.raise_op import CheckAndRaise
 from bayes_jmcm.arrays import Floats, Tensor
 from bayes_jmcm.covariance import Covariance, as_parametrization
 from bayes_jmcm.covariance.base import Parametrization
+from bayes_jmcm.covariance.structure import Structure
 from bayes_jmcm.design.panel import Panel
 from bayes_jmcm.errors import DataError, check_choice
 from bayes_jmcm.likelihood import graph, predictors
@@ -82,6 +83,11 @@ class Longitudinal(pm.Distribution):
         rows, pairs = len(_checked(panel)), len(panel.lag)
         _check_shape(shape, size, rows)
         law = _PanelLaw(panel, as_parametrization(covariance), engine, is_normal=nu is None)
+        if isinstance(law.parametrization, Structure):
+            raise ValueError(
+                f"{law.parametrization.name} is for JointModel alone. Here, exponential correlation "
+                'is covariance="pac" with arctanh(exp(-lag / range)) for neighbouring rows, else 0.'
+            )
         if not law.is_compiled:
             graph.check_size(panel.pairs)
         if (nu := _tensor(np.inf if nu is None else nu, "nu")).ndim:

@@ -19,6 +19,7 @@ from pytensor.graph import Apply, node_rewriter
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_useless
 
 from bayes_jmcm.arrays import Floats, Tensor
+from bayes_jmcm.parameters.components import Components
 from bayes_jmcm.parameters.layout import Layout
 
 # A block's linked values, and the matrices to its terms, from them, and there and back.
@@ -33,6 +34,10 @@ class ToCoordinates(OpFromGraph):
     """The inputs of some blocks -> coordinates, of which only those blocks' own may be read."""
 
 
+class Marked(OpFromGraph):
+    """(values, source) -> values. Two in a row mark a function and its inverse."""
+
+
 class Terms:
     """Each block's reported values, added to the current model with a dimension for its terms."""
 
@@ -42,9 +47,14 @@ class Terms:
             dimension = f"{block.name}_term"
             pm.modelcontext(None).add_coord(dimension, block.terms)
             there = _shared(layout.term_maps[block.name].to_numpy())
-            values = block.natural(_to_terms()(there, coordinates), pt)
-            reported = pm.Deterministic(block.name, values, dims=dimension)
-            linked = pt.log(reported) if block.is_positive else reported
+            own = _to_terms()(there, coordinates)
+            if isinstance(block, Components):
+                values = _marked()(block.reported(own, pt), own)
+                reported = pm.Deterministic(block.name, values, dims=dimension)
+                linked = _marked()(block.from_reported(reported, pt), reported)
+            else:
+                reported = pm.Deterministic(block.name, block.natural(own, pt), dims=dimension)
+                linked = pt.log(reported) if block.is_positive else reported
             self._inputs[block.name] = [linked, there, *map(_shared, layout.ways_back(block))]
 
     def coordinates(self, names: Collection[str] | None = None) -> Tensor:
@@ -81,9 +91,11 @@ def _cancelled(inputs: Sequence[Tensor]) -> Tensor:
 
 def _source(linked: Tensor, there: Tensor) -> Tensor | None:
     """The coordinates that these values were computed from, if they were."""
-    while linked.owner is not None and isinstance(linked.owner.op, ViewOp):
-        [linked] = linked.owner.inputs
-    if linked.owner is None or not isinstance(linked.owner.op, ToTerms):
+    marks = 0
+    while linked.owner is not None and isinstance(linked.owner.op, ViewOp | Marked):
+        marks += isinstance(linked.owner.op, Marked)
+        linked = linked.owner.inputs[-1]
+    if marks % 2 or linked.owner is None or not isinstance(linked.owner.op, ToTerms):
         return None
     matrix, coordinates = linked.owner.inputs
     return coordinates if matrix is there else None
@@ -102,6 +114,12 @@ def _shared(matrix: Floats) -> Tensor:
 def _to_terms() -> ToTerms:
     inputs = [pt.dmatrix(), pt.dvector()]
     return ToTerms(inputs, [times(*inputs)])
+
+
+@cache
+def _marked() -> Marked:
+    values, source = pt.dvectors(2)
+    return Marked([values, source], [1 * values], on_unused_input="ignore")
 
 
 @cache

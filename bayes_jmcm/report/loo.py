@@ -58,6 +58,8 @@ def _prior_sensitivity(posterior: Posterior) -> Section:
     title = "Prior sensitivity"
     if posterior.additions:
         return Section(title, "The PyMC model was extended, so its prior is not known here.")
+    if posterior.core.design.other_groupings:
+        return Section(title, "Random effects tie the subjects together, so this is not done here.")
     table = checks.prior_sensitivity(posterior.core, posterior.idata, posterior.uncertainty.points)
     if table is None:
         return Section(title, "All the priors are flat, so there is none to strengthen or weaken.")

@@ -5,6 +5,7 @@ from functools import partial
 import pandas as pd
 
 from bayes_jmcm import plots
+from bayes_jmcm.likelihood.mixed.process import MixedProcess
 from bayes_jmcm.plots.style import GROUP_COLOURS
 from bayes_jmcm.report.loo import loo_sections
 from bayes_jmcm.report.section import Drawer, Section, drawn
@@ -48,6 +49,20 @@ def sections(result: Result) -> list[Section]:
 type _Picture = tuple[str, str, list[Drawer]]
 
 
+_REGRESSOGRAMS: _Picture = (
+    "Regressograms",
+    "The points pool all subjects, and assume no shape for the variance or the dependence. A "
+    "pattern in them that the fit misses calls for more terms.",
+    [(plots.regressogram, 2)],
+)
+_SOURCES: _Picture = (
+    "Sources of variance",
+    "The bands split the variance among its sources. The variogram starts at the measurement error, "
+    "and climbs through the serial variance as visits drift apart. The points should follow it.",
+    [(plots.variogram, 1)],
+)
+
+
 def _is_too_large(result: Result) -> bool:
     return int((result.core.study.visits.sizes**2).sum()) > _MOST_WORK_FOR_CHECKS
 
@@ -87,12 +102,7 @@ def _joint_pictures(result: JointResult) -> list[_Picture]:
         ]
     return [
         *pictures,
-        (
-            "Regressograms",
-            "The points pool all subjects, and assume no shape for the variance or the dependence. "
-            "A pattern in them that the fit misses calls for more terms.",
-            [(plots.regressogram, 2)],
-        ),
+        _SOURCES if isinstance(result.core.process, MixedProcess) else _REGRESSOGRAMS,
         (
             "Correlations",
             "On the left, fitted and sample correlations agree if the points follow the line. On "

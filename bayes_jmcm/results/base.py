@@ -13,8 +13,9 @@ import pandas as pd
 from bayes_jmcm.arrays import At
 from bayes_jmcm.core.base import Core
 from bayes_jmcm.errors import ConvergenceWarning, warn
+from bayes_jmcm.parameters.components import Components
 from bayes_jmcm.parameters.layout import labels
-from bayes_jmcm.results import contrasts, effective
+from bayes_jmcm.results import components, contrasts, effective
 from bayes_jmcm.results.contrasts import Query
 from bayes_jmcm.results.uncertainty import Uncertainty
 
@@ -91,6 +92,9 @@ class Result(ABC):
         layout, uncertainty, tables = self.core.layout, self.uncertainty, []
         blocks = [block for block in layout if block.terms]
         for block in blocks:
+            if isinstance(block, Components):
+                tables.append(components.summarise(block, layout, uncertainty, prob))
+                continue
             linked = layout.linked(block, uncertainty.points)
             tables.append(uncertainty.summarise(linked, prob, block.natural))
             if not block.is_positive:
@@ -100,7 +104,7 @@ class Result(ABC):
     def vcov(self) -> pd.DataFrame:
         """The covariance matrix of the coefficients."""
         layout = self.core.layout
-        linear = [block for block in layout if not block.is_positive]
+        linear = [block for block in layout if block.terms and not block.is_positive]
         index, root = layout.reported(linear, self.uncertainty.spread.T)
         return pd.DataFrame(root.T @ root, index, index)
 

@@ -59,7 +59,13 @@ class Bootstrap(JointResult):
         return self.fit.edf
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
-        return super().summary(prob).rename(columns={"sd": "stderr"})
+        table = super().summary(prob).rename(columns={"sd": "stderr"})
+        table.loc[table.index.isin(self._unknown), table.columns[1:]] = np.nan
+        return table
+
+    @property
+    def _unknown(self) -> pd.Index:
+        return self.fit._unknown
 
     @property
     def title(self) -> str:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayes_jmcm.arrays import Floats
 from bayes_jmcm.core.joint import JointCore
+from bayes_jmcm.core.mixed import refuse_across_groups
 from bayes_jmcm.design.study import ROW
 from bayes_jmcm.errors import DataWarning, warn
 from bayes_jmcm.priors.learned import PENALTY
@@ -58,7 +59,8 @@ def data_tree(
         # set every subject against every row. Along this one they refuse.
         for group in ("observed_data", "posterior_predictive"):
             tree[group] = tree[group].to_dataset().swap_dims({ROW: "subject"})
-    if (log_prior := _log_prior(core, tree)).data_vars:
+    # Across other groupings the subjects' log densities are conditional, and psense would misread them.
+    if (log_prior := _log_prior(core, tree)).data_vars and not core.design.other_groupings:
         tree["log_prior"] = log_prior
     return tree
 
@@ -114,6 +116,7 @@ def prior_sensitivity(core: JointCore, idata: "xr.DataTree", points: Floats) -> 
     import arviz as az
     import xarray as xr
 
+    refuse_across_groups(core.design, "Power-scaling by subject")
     tree, points = _thinned(idata, points, len(points))
     if not (log_prior := _log_prior(core, tree)).data_vars:
         return None

@@ -12,6 +12,7 @@ from scipy.special import stdtr
 from bayes_jmcm import limits
 from bayes_jmcm.arrays import Floats, Ints
 from bayes_jmcm.core.joint import JointCore
+from bayes_jmcm.core.mixed import refuse_across_groups
 from bayes_jmcm.likelihood.family import log_t_density
 
 _CELLS_AT_ONCE = 2_000_000
@@ -31,6 +32,7 @@ class Conditionals:
     @classmethod
     def at(cls, core: JointCore, points: Floats) -> "Conditionals":
         study, y = core.study, core.design.response
+        refuse_across_groups(core.design, "Leaving out a visit", 'Use unit="subject".')
         limits.check(
             int(len(points) * np.sum(study.visits.sizes.astype(float) ** 3)),
             _MOST_WORK,
@@ -39,7 +41,7 @@ class Conditionals:
         )
         location, scale, inverse_df = np.empty((3, len(points), len(y)))
         response_of_visit = np.cumsum(study.observed) - 1
-        for some, subjects in _alike(core, len(points)):
+        for some, subjects in alike_subjects(core, len(points)):
             seen = np.flatnonzero(study.observed[study.visits.rows_of(subjects[0])])
             own = response_of_visit[study.visits.starts[subjects, None] + seen]
             factor = core.process.factors(points[some], subjects)
@@ -74,7 +76,7 @@ class Conditionals:
         return (self.response - self.location) / self.scale
 
 
-def _alike(core: JointCore, count: int) -> Iterator[tuple[slice, Ints]]:
+def alike_subjects(core: JointCore, count: int) -> Iterator[tuple[slice, Ints]]:
     """Points, and subjects whose visits are paired and missed alike, in pieces of modest size."""
     study, groups = core.study, dict[bytes, list[int]]()
     pattern = 2 * study.pairs.widths + study.observed

@@ -32,6 +32,8 @@ def curves(core: JointCore, uncertainty: Uncertainty, at: At, prob: float) -> pd
         ("log_variance", "lambda", over_time("lambda")),
         ("dependence", "gamma", over_lag),
     ):
+        if design.parts[parameter].size == 0:
+            continue
         x, basis = _on_finest_grid(design.parts[parameter], grids)
         inverse_link = LINKS[core.link].inverse if name == "mean" else None
         values = core.layout.of(parameter, points) @ basis.T

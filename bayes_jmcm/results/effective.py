@@ -39,7 +39,7 @@ def effective(
     found = counts(core)
     for name, part in core.parts.items():
         span, prior = core.layout.spans[name], priors.get(name)
-        if prior == "flat" and not part.curves:
+        if part.size == 0 or (prior == "flat" and not part.curves):
             continue
         left = np.linalg.solve(part.term_columns, root[span])
         by_column = np.sum(left * (bends[:, span] @ part.term_columns).T, axis=1) / (2 * _STEP)

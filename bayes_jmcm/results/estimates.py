@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from bayes_jmcm.core.joint import JointCore
+from bayes_jmcm.core.mixed import refuse_across_groups
 from bayes_jmcm.errors import listing
 from bayes_jmcm.inference.point import Estimate
 from bayes_jmcm.results.criteria import Criteria
@@ -46,6 +47,7 @@ class Optimum:
     def with_sandwich(self) -> "Optimum":
         if self.is_robust:
             return self
+        refuse_across_groups(self.core.design, "The sandwich", "Use the model's own errors.")
         root = self.estimate.root
         arguments = self.core.layout.arguments(self.estimate.parameters)
         scores = self.core.engine.scores(*arguments) @ root

@@ -10,10 +10,11 @@ import pandas as pd
 
 from bayes_jmcm.arrays import Floats, Seed
 from bayes_jmcm.core.joint import JointCore
+from bayes_jmcm.core.mixed import refuse_across_groups
 from bayes_jmcm.errors import SmallSampleWarning, check_choice, warn
 from bayes_jmcm.inference.point import Estimate
 from bayes_jmcm.priors.specs import describe_priors
-from bayes_jmcm.results import hypotheses, small_samples
+from bayes_jmcm.results import components, hypotheses, small_samples
 from bayes_jmcm.results.bootstrap import Bootstrap
 from bayes_jmcm.results.effective import counts, effective_in_joint
 from bayes_jmcm.results.estimates import METHODS, Optimum
@@ -108,7 +109,14 @@ class Fit(JointResult):
         return fit
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
-        return super().summary(prob).rename(columns={"sd": "stderr"})
+        table = super().summary(prob).rename(columns={"sd": "stderr"})
+        table.loc[table.index.isin(self._unknown), table.columns[1:]] = np.nan
+        return table
+
+    @cached_property
+    def _unknown(self) -> pd.Index:
+        found = self.estimate
+        return components.along_ridges(self.core.layout, found.parameters, found.root, found.flat)
 
     @cached_property
     def edf(self) -> pd.Series:
@@ -192,6 +200,7 @@ class Fit(JointResult):
         progressbar: bool = True,
     ) -> Bootstrap:
         """Refit on `n` resamples of the subjects. Every band of the result comes from them."""
+        refuse_across_groups(self.core.design, "The bootstrap", "Use sample().")
         return Bootstrap.run(self, n, random_seed, n_jobs, progressbar)
 
     @property
@@ -222,6 +231,10 @@ class Fit(JointResult):
                 "take it as known, and those of sample() don't."
             )
         notes = super().notes + learned + self.optimum.describe_maxima() + self._few_subjects()
+        if self.converged:
+            notes += components.describe_boundaries(
+                self.core, self.estimate.parameters, self._unknown
+            )
         return [*notes, OVERCOUNTED] if self.counts_shrunk_coefficients else notes
 
     @property

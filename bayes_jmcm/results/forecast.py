@@ -136,6 +136,11 @@ def _fitted_paths(core: JointCore) -> Paths:
 
 
 def _process(core: JointCore, paths: Paths) -> Process:
+    if crossing := [effect for effect in core.design.effects if not effect.holds_subjects]:
+        raise DataError(
+            f"A subject's visits are in several levels of {crossing[0].group}, so new rows have no "
+            "one covariance. Predict the fitted rows, or make it a fixed effect."
+        )
     return core.process.moved_to(core.design, paths.visits, paths.has_mean)
 
 

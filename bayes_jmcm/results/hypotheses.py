@@ -28,6 +28,11 @@ def likelihood_ratio_test(one: Optimum, other: Optimum) -> TestResult:
         raise ValueError("A likelihood-ratio test needs two converged fits from fit_mle.")
     df = int(larger.criteria.n_parameters - smaller.criteria.n_parameters)
     reason = "they have equally many parameters"
+    if larger.estimate.flat is not None or smaller.estimate.flat is not None:
+        raise ValueError(
+            "The data don't fix all of a fit's variance components, so the test has no known "
+            "degrees of freedom. Leave out the components that its notes name."
+        )
     if df > 0:
         reason = nesting.why_not_nested(smaller, larger.core) or ""
         reason = reason and f"of the smaller, {reason}"
@@ -42,11 +47,19 @@ def likelihood_ratio_test(one: Optimum, other: Optimum) -> TestResult:
         )
     statistic = max(2 * float(free - restricted), 0.0)
     p_value = chdtrc(df, statistic)
+    at_limits = nesting.variances_at_zero(smaller.core, larger.core)
     if smaller.core.family.is_normal and larger.core.family.nu is None:
-        # The normal family is on the boundary of the t, so half the time nu adds nothing.
+        at_limits += 1
+    if at_limits:
+        # A zero variance, or the normal among the t, is on a boundary: half the time it adds nothing.
         p_value = (p_value + (chdtrc(df - 1, statistic) if df > 1 else statistic < 1e-6)) / 2
     size = _likelihood_ratio_size(smaller, larger, df)
     notes = judged(size, "this test", larger.core, _advice(larger))
+    if at_limits > 1:
+        notes.append(
+            f"The smaller model has {at_limits} parameters at their limit. The p-value allows for "
+            "one, and so is too large."
+        )
     if one.is_robust or other.is_robust:
         notes.append(
             "A likelihood-ratio test has no sandwich form, so this one rests on the model's own "

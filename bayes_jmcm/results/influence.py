@@ -41,7 +41,7 @@ class Influence:
         rows /= np.linalg.norm(rows, axis=1, keepdims=True)
         for block in layout.blocks:
             span, spec = layout.spans[block.name], specs.get(block.name)
-            if _shrinks(spec):
+            if _shrinks(spec) or block.size == 0:
                 continue
             shifts = np.abs(rows @ (gradient[span] @ root[span]))
             if not shifts.max() > _WORTH_A_NOTE:

@@ -9,8 +9,8 @@ import pandas as pd
 from bayes_jmcm.arrays import At, Data, Floats, Seed
 from bayes_jmcm.core.joint import JointCore
 from bayes_jmcm.design.schedule import Times
-from bayes_jmcm.errors import ConvergenceWarning, PriorWarning, warn
-from bayes_jmcm.results import curves, forecast, subjects
+from bayes_jmcm.errors import ConvergenceWarning, PriorWarning, listing, warn
+from bayes_jmcm.results import components, curves, forecast, random_effects, subjects
 from bayes_jmcm.results.base import Result
 from bayes_jmcm.results.influence import Influence
 from bayes_jmcm.results.regressogram import regressogram
@@ -57,6 +57,29 @@ class JointResult(Result):
     def components(self, subject: object = None) -> subjects.Components:
         """One subject's design matrices, predictors and Cholesky factor, at the estimate."""
         return subjects.components(self.core, self.uncertainty, subject)
+
+    def variance_components(self, prob: float = 0.95) -> pd.DataFrame:
+        """The sd and correlation of each random effect, and the nugget's sd, with intervals.
+
+        The residual's sd, range or correlation is there too if it is one number. Under the t family
+        all describe the scale matrix.
+        """
+        return components.table(self.core, self.uncertainty, self._unknown, prob)
+
+    def random_effects(
+        self, group: str | None = None, *, prob: float | None = None
+    ) -> pd.DataFrame:
+        """The predicted effects (BLUPs) by subject, or by level of `group`, with a column for each.
+
+        With `prob`, there is a row for each effect of each, with its ``estimate``, ``sd`` and
+        normal ``lower`` and ``upper``. These allow for the uncertainty of the parameters.
+        """
+        return random_effects.random_effects(self.core, self.uncertainty, group, prob)
+
+    @property
+    def _unknown(self) -> pd.Index:
+        """The labels in `summary` of the values that the data don't fix."""
+        return pd.Index([])
 
     def residuals(self, kind: str = "raw") -> pd.Series:
         """Residuals at the estimate, with the input's index and NaN where there is no response.
@@ -148,7 +171,12 @@ class JointResult(Result):
 
     @property
     def notes(self) -> list[str]:
-        return super().notes + self._notes_on_the_family() + self._influence.notes
+        notes = super().notes + self._notes_on_the_family() + self._influence.notes
+        if groups := dict.fromkeys(effect.group for effect in self.core.design.other_groupings):
+            notes.append(
+                f"Covariances, residuals and forecasts are those of a subject in a new {listing(groups)}."
+            )
+        return notes
 
     def _notes_on_the_family(self) -> list[str]:
         if self.core.family.is_normal:

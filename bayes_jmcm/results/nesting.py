@@ -3,13 +3,16 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from bayes_jmcm.arrays import Bools, Floats, Ints, ranges
 from bayes_jmcm.core.joint import JointCore
 from bayes_jmcm.covariance.base import band_positions
+from bayes_jmcm.covariance.structure import Structure
 from bayes_jmcm.design.part import Part
 from bayes_jmcm.design.study import Study
 from bayes_jmcm.errors import DataError
+from bayes_jmcm.likelihood.process import Process
 from bayes_jmcm.results.estimates import Optimum
 
 # How far from the estimate the smaller model is tried, so that no coefficient happens to be zero.
@@ -59,6 +62,12 @@ def why_not_nested(smaller: Optimum, larger: JointCore) -> str | None:
     if not _holds_mean(model, larger, point):
         linked = "" if model.link == larger.link else ", under the other's link"
         return f"its mean is not among the other's{linked}"
+    if reason := _why_components_differ(model, larger):
+        return reason
+    if isinstance(model.parametrization, Structure) or isinstance(
+        larger.parametrization, Structure
+    ):
+        return _why_structures_differ(model, larger)
     own, other = _bearing(model), _bearing(larger)
     if not np.array_equal(model.study.observed[own], larger.study.observed[other]):
         return "they treat missed visits differently"
@@ -80,6 +89,57 @@ def why_not_nested(smaller: Optimum, larger: JointCore) -> str | None:
     if not _spans(larger.design.dependence.basis[kept], modelled):
         return f"{terms}its dependence is not among the other's"
     return None
+
+
+def _why_components_differ(model: JointCore, larger: JointCore) -> str | None:
+    if model.design.has_nugget and not larger.design.has_nugget:
+        return "it has a nugget, which the other lacks"
+    held = _correlated_sets(larger)
+    for group, level, basis in _correlated_sets(model):
+        if not any(np.array_equal(level, own) and _spans(other, basis) for _, own, other in held):
+            return f"its random effects of {group} are not among the other's"
+    return None
+
+
+def _correlated_sets(core: JointCore) -> list[tuple[str, Ints, Floats]]:
+    """Each set of effects with a free covariance: its grouping, and its levels and columns."""
+    seen = core.study.observed
+    return [
+        (effect.group, pd.factorize(effect.level[seen])[0], basis)
+        for effect in core.design.effects
+        for basis in np.hsplit(effect.basis[seen], 1 if effect.is_correlated else effect.size)
+    ]
+
+
+def _why_structures_differ(model: JointCore, larger: JointCore) -> str | None:
+    """Where either is a structure. Independence is a case of every covariance, or its limit."""
+    own, other = model.parametrization, larger.parametrization
+    is_independent = isinstance(own, Structure) and not own.has_dependence
+    variances = (core.design.variance.basis[core.study.observed] for core in (larger, model))
+    if type(own) is not type(other) and not is_independent:
+        return f"its covariance can't be put in {other.name}'s terms to tell"
+    if not _spans(*variances):
+        return "its variance is not among the other's"
+    bases = [core.design.dependence.basis[core.study.observed_pairs] for core in (larger, model)]
+    if is_independent:
+        bases[1] = np.full((len(bases[0]), 1), float(other.independence != 0))
+    if bases[0].size and not _spans(*bases):
+        return "its dependence is not among the other's"
+    return None
+
+
+def variances_at_zero(smaller: JointCore, larger: JointCore) -> int:
+    """How many of the larger model's variances, or ranges, the smaller holds at their limit."""
+
+    def count(core: JointCore) -> int:
+        decays = np.isinf(core.parametrization.independence)
+        return (
+            sum(effect.size for effect in core.design.effects)
+            + core.design.has_nugget
+            + int(decays)
+        )
+
+    return count(larger) - count(smaller)
 
 
 def added_directions(smaller: Part, larger: Part) -> Floats:
@@ -139,7 +199,9 @@ def _as_predictors(
         return process.log_variance(point)[bearing], pairs, process.dependence(point)[kept]
     sizes, pieces, known = np.bincount(study.visits.subject[bearing]), [], {}
     for subject, size in enumerate(sizes):
-        scale = process.scale(point[None], subject)[0, :size, :size]
+        # The random effects and the nugget have been matched already.
+        factor = Process.factors(process, point[None], np.array([subject]))[0, 0]
+        scale = (factor @ factor.T)[:size, :size]
         if (key := scale.tobytes()) not in known:
             known[key] = larger.parametrization.decompose(scale)
         pieces.append(known[key])

@@ -48,7 +48,7 @@ class Sampled(Result):
         draws: Floats,
         priors: dict[str, PriorSpec],
     ) -> None:
-        super().__init__(model, Draws(draws))
+        super().__init__(model, Draws(draws, middle=model.core.layout.typical(draws)))
         self.idata, self.priors = idata, priors
 
     @property
@@ -143,7 +143,11 @@ class Posterior(Sampled, JointResult):
         core, sampled = model.core, idata["posterior"]
         coordinates = sampled["coordinates"].to_numpy() @ core.prior.to_coordinates.T
         nu = core.nu if isinstance(core.nu, float) else sampled["nu"].to_numpy()
-        draws = core.layout.joined(coordinates, nu)
+        as_drawn = core.layout.joined(coordinates, nu)
+        draws = core.layout.canonical(as_drawn)
+        # A factor's column gives the same model with either sign, and chains may differ in that.
+        flips = core.layout.coordinates(draws != as_drawn)
+        sampled["coordinates"] = sampled["coordinates"] * np.where(flips, -1, 1)
         idata["log_likelihood"] = _log_likelihood(core, draws, sampled)
         if additions:
             sampled.attrs[_ADDITIONS] = json.dumps(list(additions))

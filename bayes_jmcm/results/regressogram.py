@@ -11,6 +11,7 @@ from bayes_jmcm.covariance.base import below_diagonal
 from bayes_jmcm.design.levels import bin_values
 from bayes_jmcm.design.schedule import IRREGULAR
 from bayes_jmcm.errors import DataError, DataWarning
+from bayes_jmcm.likelihood.mixed.process import MixedProcess
 from bayes_jmcm.results import subjects
 from bayes_jmcm.results.uncertainty import Uncertainty
 from bayes_jmcm.threads import handling
@@ -22,6 +23,11 @@ def regressogram(core: JointCore, uncertainty: Uncertainty, bins: int | None) ->
     study = core.study
     visits, size = study.visits, study.visits.sizes[0]
     residual = np.full(len(visits), np.nan)
+    if isinstance(core.process, MixedProcess):
+        raise ValueError(
+            "A regressogram decomposes the whole covariance, so it has no counterpart beside random "
+            "effects, a nugget or a correlation function. Use plots.variogram."
+        )
     residual[study.observed] = core.design.response - core.process.mean(uncertainty.centre)
     is_balanced = (
         study.observed.all()

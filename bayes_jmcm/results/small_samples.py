@@ -30,7 +30,7 @@ def sandwich_problems(study: Study, parts: Mapping[str, Part], way_out: str) -> 
     thin: dict[str, float] = {}
     for name, part in parts.items():
         # A smooth's coefficients are each local, and its penalty ties them together.
-        if part.curves or not part.is_seen.all():
+        if part.size == 0 or part.curves or not part.is_seen.all():
             continue
         basis, subject = _informative(study, part)
         weights = basis @ np.linalg.lstsq(basis.T @ basis, part.to_terms.T)[0]

@@ -6,7 +6,7 @@ with an interval: by the delta method for a point fit, and by quantiles for a se
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from statistics import NormalDist
 
 import numpy as np
@@ -127,10 +127,12 @@ class Draws(Uncertainty):
     """Posterior draws, shape (draws, k). Estimates are posterior means."""
 
     draws: Floats
+    # The point that stands for them all, where that is not their mean.
+    middle: Floats | None = field(default=None, kw_only=True)
 
     @property
     def centre(self) -> Floats:
-        return self.draws.mean(axis=0)
+        return self.draws.mean(axis=0) if self.middle is None else self.middle
 
     @property
     def points(self) -> Floats:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes_jmcm.arrays import Bools, Floats, Ints, Seed
 from bayes_jmcm.core.additions import refuse_additions
+from bayes_jmcm.core.mixed import refuse_across_groups
 from bayes_jmcm.errors import (
     ConvergenceWarning,
     DataError,
@@ -93,6 +94,7 @@ def compare(
         )
         groups = partition or [np.array([i]) for i in np.flatnonzero(doubtful) if refit]
         if groups:
+            refuse_across_groups(result.core.design, f"A refit of {name!r}", "Use BIC or LOO.")
             refuse_additions(getattr(result, "additions", []), f"A refit of {name!r}")
             tasks = list(zip(groups, spawn_seeds(rng, len(groups)), strict=True))
             held_out = partial(

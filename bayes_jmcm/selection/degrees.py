@@ -200,6 +200,7 @@ class _NestedFits:
             coordinates=self.start.coordinates @ embedding,
             spread=self.start.spread @ embedding**2,
             in_range=lambda coordinates: self.start.in_range(embedding @ coordinates),
+            loose=None if self.start.loose is None else self.start.loose @ embedding**2,
             sizes=tuple(block.shape[1] for block in blocks),
         )
         if (loglik := self._from_largest(total, embedding, start)) is not None:

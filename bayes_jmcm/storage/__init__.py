@@ -27,7 +27,11 @@ _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 def save(result: Result, path: Path) -> None:
     fields, arrays = results.encode(result)
     arrays["data"] = specification.encode_frame(result.model.study.frame)
-    arrays |= {f"{name}_columns": part.term_columns for name, part in result.model.parts.items()}
+    arrays |= {
+        f"{name}_columns": part.term_columns
+        for name, part in result.model.parts.items()
+        if part.size
+    }
     description = {
         "class": type(result).__name__,
         "model": specification.encode_model(result.model),
@@ -80,7 +84,7 @@ def load(path: str | PathLike[str], *, covariance: Covariance | None = None) -> 
         if saved_version == 1 and model.study.formula.edition == Edition.FIRST:
             model.study.notes.append(migration.SINCE_CORRECTED)
         for name, part in model.parts.items():
-            saved = arrays[f"{name}_columns"]
+            saved = arrays[f"{name}_columns"] if part.size else part.term_columns
             if saved.shape != part.term_columns.shape or np.any(
                 np.abs(saved - part.term_columns) > 1e-6 * np.linalg.norm(saved, axis=0)
             ):

@@ -22,7 +22,8 @@ def encode(result: Result) -> tuple[dict[str, Any], dict[str, Any]]:
             fields = {name: getattr(estimate, name) for name in ("loglik", "failure", "strengths")}
             fields |= {"method": result.method, "is_robust": result.is_robust}
             fields |= {"maxima": estimate.maxima, "absorbed": result.absorbed}
-            return fields, {"parameters": estimate.parameters, "root": estimate.root}
+            arrays = {"parameters": estimate.parameters, "root": estimate.root}
+            return fields, arrays if estimate.flat is None else arrays | {"flat": estimate.flat}
         case Bootstrap():
             fields, arrays = encode(result.fit)
             refits = result.uncertainty.points[1:]
@@ -74,6 +75,7 @@ def _decode_fit(model: JointModel, fields: dict[str, Any], arrays: dict[str, Flo
         fields["failure"],
         fields["strengths"],
         tuple(fields.get("maxima", ())),
+        arrays.get("flat"),
     )
     absorbed = fields.get("absorbed", None if fields["method"] == "map" else 0.0)
     return Fit(model, fields["method"], estimate, fields["is_robust"], absorbed)

@@ -1,0 +1,94 @@
+"""The dense kernel, called from NumPy."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bayes_jmcm.arrays import Floats, Ints, Tensor
+from bayes_jmcm.covariance.structure import Structure
+from bayes_jmcm.likelihood.engine import Engine, Restricted, Total
+from bayes_jmcm.likelihood.mixed import kernel
+from bayes_jmcm.likelihood.mixed.kernel import Found, Recipe
+from bayes_jmcm.likelihood.mixed.packing import Arrays, pack
+
+
+@dataclass(frozen=True, eq=False)
+class MixedEngine(Engine):
+    def total(self, weights: Floats | None = None) -> Total:
+        return self._evaluator(weights)
+
+    def restricted(self, weights: Floats | None = None) -> Restricted:
+        return self._evaluator(weights).restricted
+
+    def by_subject(self, coordinates: Floats, inverse_nu: float) -> tuple[Floats, Floats]:
+        """With other groupings, a subject's density and distance are given the other subjects."""
+        found, rank = self.densities(coordinates, inverse_nu), np.argsort(self.packing[1])
+        return found.densities[rank], found.distances[rank]
+
+    def densities(self, coordinates: Floats, inverse_nu: float) -> Found:
+        return self._evaluator(None).run(coordinates, inverse_nu, False, kernel.DENSITIES)
+
+    def scores(self, coordinates: Floats, inverse_nu: float) -> Floats:
+        apart = replace(self._evaluator(None), arrays=pack(self.design, self._setting, False)[0])
+        return apart.run(coordinates, inverse_nu, False, kernel.SCORES).gradients
+
+    def log_density(
+        self, response: Tensor, coordinates: Tensor, inverse_nu: Tensor, is_data: bool
+    ) -> Tensor:
+        from bayes_jmcm.likelihood.mixed import ops
+
+        values = None if is_data else response
+        return ops.log_density(
+            self.recipe, self.log_link, *self.packing, values, coordinates, inverse_nu
+        )
+
+    @property
+    def recipe(self) -> Recipe:
+        if isinstance(self.parametrization, Structure):
+            return type(self.parametrization).correlate
+        assert self.parametrization.kernel is not None
+        return self.parametrization.kernel
+
+    @cached_property
+    def packing(self) -> tuple[Arrays, Ints, Ints]:
+        return pack(self.design, self._setting)
+
+    @property
+    def _setting(self) -> float:
+        return self.parametrization.setting if isinstance(self.parametrization, Structure) else 0.0
+
+    def _evaluator(self, weights: Floats | None) -> "_Evaluator":
+        arrays, order, _ = self.packing
+        if weights is not None:
+            arrays = arrays._replace(weights=weights[order].astype(float))
+        return _Evaluator(self.recipe, self.log_link, arrays)
+
+
+@dataclass(frozen=True, eq=False)
+class _Evaluator:
+    """It holds only arrays, so it is cheap to send to a worker."""
+
+    recipe: Recipe
+    log_link: bool
+    arrays: Arrays
+
+    def run(
+        self, coordinates: Floats, inverse_nu: float, is_restricted: bool, wanted: int
+    ) -> Found:
+        function, point = kernel.compile_likelihood(self.recipe), np.array(coordinates, np.float64)
+        return Found(
+            *function(point, float(inverse_nu), self.log_link, is_restricted, wanted, self.arrays)
+        )
+
+    def __call__(self, coordinates: Floats, inverse_nu: float) -> tuple[float, Floats]:
+        found = self.run(coordinates, inverse_nu, False, kernel.GRADIENT)
+        return found.total, found.gradients[0]
+
+    def restricted(self, coordinates: Floats) -> tuple[float, Floats, Floats, Floats]:
+        found, size = (
+            self.run(coordinates, 0.0, True, kernel.GRADIENT),
+            self.arrays.mean_basis.shape[1],
+        )
+        best = coordinates[:size] + found.mean[-size:]
+        return found.total, found.gradients[0, size:-1], best, found.covariance[-size:, -size:]
