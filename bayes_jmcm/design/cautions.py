@@ -70,7 +70,7 @@ def _has_a_parameter_for_each_pair(design: JointDesign) -> bool:
     study, part = design.study, design.dependence
     if study.formula.has_pair_factor:
         return True
-    if any(not study.ties.to_time(name) for name in study.formula.pair_columns):
+    if part.curves or any(not study.ties.to_time(name) for name in study.formula.pair_columns):
         return False
     rank = classes(study.visits.time)[0]
     pairs = len(np.unique(rank[study.pairs.earlier] * (rank.max() + 1) + rank[study.pairs.later]))

@@ -60,11 +60,7 @@ class Coder:
     _levels: dict[int, pd.Index | None] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        # A lorelogram's saved coefficients are those of a curve that starts at 0.
-        is_centred = self.part != "association"
-        self._evaluators = [
-            Evaluator(factor, self.most_knots, is_centred) for factor in self.terms.factors
-        ]
+        self._evaluators = [Evaluator(f, self.most_knots, self.part) for f in self.terms.factors]
 
     def __call__(self, scope: Scope) -> tuple[list[str], Floats]:
         """The columns' names, and their values with shape (rows, columns)."""
@@ -72,6 +68,7 @@ class Coder:
             return [], np.empty((len(scope), 0))
         values = self.values(scope)
         self._refuse_huge(values, len(scope))
+        self._refuse_groups_as_numbers()
         # formulaic sees only finished values under placeholder names, so it evaluates nothing.
         terms = [
             Term([Factor(f"f{i}", eval_method="lookup") for i in product])
@@ -220,6 +217,19 @@ class Coder:
                 "if it is a factor."
             )
         return factor.categories
+
+    def _refuse_groups_as_numbers(self) -> None:
+        """The curves of a smooth by group are centred, so each group needs a level of its own."""
+        factors = self.terms.factors
+        for evaluator in self._evaluators:
+            if (group := evaluator.expression.group) and len(evaluator.smooth.curves) > 2:
+                alone = [i for i, *others in self.terms.products if not others]
+                own = [i for i in alone if factors[i].columns == group.columns]
+                if all(self._levels[i] is None for i in own):
+                    raise DataError(
+                        f"{evaluator.expression.text} needs a level for each group, and "
+                        f"{factors[own[0]].text} is a slope. Write {group.text} in its place."
+                    )
 
     def _refuse_huge(self, values: list[Column], rows: int) -> None:
         columns = _count_columns(self.terms, values)

@@ -82,7 +82,7 @@ class Evaluator:
 
     expression: Expression
     most_knots: int = MOST_SMOOTHING_KNOTS
-    centres_smooths: bool = True
+    part: str = ""
     _learned: dict[ast.AST, Any] = field(default_factory=dict)
 
     def __call__(self, scope: Scope) -> Column:
@@ -274,7 +274,7 @@ class Evaluator:
     ) -> Floats:
         x = self._vector(x, scope)
         if node not in self._learned:
-            self._learned[node] = SmoothBasis.learn(x, by, self.most_knots, self.centres_smooths)
+            self._learned[node] = SmoothBasis.learn(x, by, self.most_knots, self.part)
         what = f"Too many cells in {self.expression.text!r}"
         cells = len(x) * len(self.smooth.labels)
         limits.check(cells, limits.DESIGN_CELLS, what, "Use ns() with a small df.")

@@ -24,15 +24,19 @@ class SmoothBasis:
     centre : shape (columns of one curve,)
         What is taken from the spline's columns, so that other terms carry a curve's average.
     groups : pandas.Index or None
+    levels_off : bool
+        Whether a curve is constant beyond the data, and not a line. A log variance or an angle
+        that went on rising would soon be absurd.
     """
 
     spline: "SplineBasis"
     centre: Floats
     groups: pd.Index | None
+    levels_off: bool
 
     @classmethod
     def learn(
-        cls, x: Floats, by: pd.Categorical | None, most_knots: int, is_centred: bool
+        cls, x: Floats, by: pd.Categorical | None, most_knots: int, part: str
     ) -> "SmoothBasis":
         """A knot at each distinct value, as a smoothing spline has, or at evenly spaced ranks."""
         from bayes_jmcm.design.splines import SplineBasis
@@ -51,10 +55,11 @@ class SmoothBasis:
                 f"{len(groups):,} values"
             )
         centre = np.zeros(len(ranks) - 1)
-        if is_centred or by is not None:
+        # A lorelogram's saved coefficients are those of a curve that starts at 0.
+        if part != "association" or by is not None:
             values, counts = np.unique(x, return_counts=True)
             centre = counts @ spline(values) / len(x)
-        return cls(spline, centre, groups)
+        return cls(spline, centre, groups, levels_off=part in ("variance", "dependence"))
 
     @property
     def curves(self) -> dict[str, list[str]]:
@@ -69,6 +74,8 @@ class SmoothBasis:
         return [label for own in self.curves.values() for label in own]
 
     def __call__(self, x: Floats, by: pd.Categorical | None, term: str) -> Floats:
+        if self.levels_off:
+            x = np.clip(x, *self.spline.spline.t[[0, -1]])
         columns = self.spline(x) - self.centre
         if self.groups is None or by is None:
             return columns

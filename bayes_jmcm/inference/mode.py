@@ -1,11 +1,12 @@
 """The mode of a posterior, and the quadratic approximation there."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.optimize import minimize
 
-from bayes_jmcm.arrays import Floats
+from bayes_jmcm.arrays import Bools, Floats
 from bayes_jmcm.inference.optimise import Maximum, Objective, maximise
 from bayes_jmcm.inference.ridges import maximise_on_ridges
 from bayes_jmcm.priors.joint import JointPrior
@@ -92,7 +93,35 @@ def find_mode(
     free = np.linalg.solve(prior.to_coordinates, start)
     for indices, marginal in prior.marginals:
         free[indices] = marginal.unconstrain(free[indices])
-    log_scales = prior.first_log_scales
+    search = partial(_search, likelihood, prior, free, spread, jacobian, loose)
+    mode = search(prior.first_log_scales, np.zeros(len(prior.first_log_scales), bool))
+    if mode.maximum.failure and prior.learned:
+        smooth = np.concatenate([group.smooth_log_scales for group in prior.learned])
+        # Then with only each group's overall scale learned, as a rough curve is what can make a
+        # pair of visits that few subjects have singular.
+        for is_held in [
+            np.zeros(len(smooth), bool),
+            *([smooth == 0] if np.any(smooth == 0) else []),
+        ]:
+            if not (again := search(smooth, is_held)).maximum.failure:
+                return again
+    return mode
+
+
+def _search(
+    likelihood: Objective,
+    prior: JointPrior,
+    free: Floats,
+    spread: Floats,
+    jacobian: bool,
+    loose: Floats | None,
+    log_scales: Floats,
+    is_held: Bools,
+) -> Mode:
+    for group, own in prior.split_scales(log_scales):
+        if own[0] < 0:
+            free = free.copy()
+            free[group.indices] = 0
     reach, last_step = np.full(len(log_scales), _LONGEST_STEP), np.zeros(len(log_scales))
     for _ in range(_SCALE_UPDATES):
         precision = prior.precision_at(log_scales)
@@ -109,7 +138,7 @@ def find_mode(
         mode = Mode(maximum, prior.to_coordinates @ value, root, log_scales, prior, frame, flat)
         if not prior.learned or maximum.failure:
             return mode
-        step = _best_scales(mode, reach, jacobian) - log_scales
+        step = _best_scales(mode, np.where(is_held, 0, reach), jacobian) - log_scales
         if np.abs(step).max() < 1e-3:
             return mode
         reach = np.where(step * last_step < 0, reach / 2, np.minimum(1.2 * reach, _LONGEST_STEP))

@@ -10,6 +10,8 @@ from bayes_jmcm.inference.optimise import Maximum, Objective, climb, curvature, 
 
 # A standard error of this many large changes means that the data say nothing.
 _UNINFORMED = 10.0
+# On a curved ridge the search's own steps find a curvature, so its errors are smaller than that.
+_WORTH_A_LOOK = 0.2
 _CLIMBS = 3
 
 
@@ -23,7 +25,7 @@ def maximise_on_ridges(
     may_be_flat = loose > 0
     plain = maximise(objective, start, frame)
     errors = np.linalg.norm(plain.root, axis=1)
-    if not plain.failure and np.all(errors[may_be_flat] < _UNINFORMED * loose[may_be_flat]):
+    if not plain.failure and np.all(errors[may_be_flat] < _WORTH_A_LOOK * loose[may_be_flat]):
         return plain, None
     if not np.isfinite(plain.value):
         return plain, None

@@ -54,9 +54,12 @@ class Start:
         sizes = tuple(block.size for block in layout.blocks)
         units = tuple(block.unit for block in layout.blocks)
         loose = np.repeat([0, *units[1:]], sizes)
+        spread = np.repeat([block.spread for block in layout.blocks], sizes)
+        unseen = np.flatnonzero(~np.concatenate([part.is_seen for part in design.parts.values()]))
+        spread[unseen] = np.repeat(units, sizes)[unseen]
         return cls(
             np.concatenate([block.guess for block in layout.blocks]),
-            np.repeat([block.spread for block in layout.blocks], sizes),
+            spread,
             len(design.study.visits.subjects),
             partial(_in_range, parametrization, design.dependence.basis, layout.spans["gamma"]),
             sizes,

@@ -87,14 +87,16 @@ class JointPrior:
         """A weak prior that learns nothing."""
         return replace(self, precision=self.precision_at(self.first_log_scales), learned=())
 
-    def fixed_slope(self, coordinates: Floats) -> Floats:
-        """The gradient of the log prior in the coordinates, leaving out the learned groups."""
-        value = np.linalg.solve(self.to_coordinates, coordinates)
-        slope = self.precision * (self.mean - value)
+    def fixed_slopes(self, points: Floats) -> Floats:
+        """The log prior's gradient at some close points, leaving out the learned groups."""
+        values = np.linalg.solve(self.to_coordinates, points.T).T
+        slopes = self.precision * (self.mean - values)
         for indices, marginal in self.marginals:
-            density = marginal(marginal.unconstrain(value[indices]))
-            slope[indices] = density.log_prior_slope / density.value_slope
-        return np.linalg.solve(self.to_coordinates.T, slope)
+            first = marginal(free := marginal.unconstrain(values[0, indices]))
+            for slope, value in zip(slopes, values, strict=True):
+                own = marginal(free + (value[indices] - values[0, indices]) / first.value_slope)
+                slope[indices] = own.log_prior_slope / own.value_slope
+        return np.linalg.solve(self.to_coordinates.T, slopes.T).T
 
     def draw(self, rng: np.random.Generator, precision: Floats) -> Floats:
         """Random prior coordinates, given the precision that any learned scales have set."""

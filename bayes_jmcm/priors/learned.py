@@ -7,13 +7,13 @@ import numpy as np
 
 from bayes_jmcm.arrays import Floats, Ints, Tensor
 
-# No sd falls below this share of its unit, which keeps the sampler's factorisation accurate.
-_SMALLEST_SHARE = 1e-6
 # This power of a scale keeps its mode just off zero, where a search on its log would never end.
 _OFF_THE_BOUNDARY = 0.1
 
 # In PyMC and ArviZ, the dimension of the graded groups.
 PENALTY = "penalty"
+
+_MUCH_SHRINKAGE = -5.0
 
 type Values = Floats | Tensor
 
@@ -40,6 +40,11 @@ class LearnedShrinkage:
         return 1 + len(self.indices) if self.horseshoe else 1
 
     @property
+    def smooth_log_scales(self) -> Floats:
+        """Where a search starts again, if the likelihood is singular with so little shrinkage."""
+        return np.pad([_MUCH_SHRINKAGE], (0, self.scale_count - 1))
+
+    @property
     def first_log_scales(self) -> Floats:
         """Where the search for them starts."""
         return np.zeros(self.scale_count)
@@ -63,11 +68,13 @@ class LearnedShrinkage:
 class Graded(LearnedShrinkage):
     """The sd of each coordinate falls further by ``exp(-rate * grade)``.
 
-    The rate is 1, or else it is learned, and has an exponential prior with a mean of 1.
+    The rate is 1, or else it is learned, and has an exponential prior with a mean of 1. No sd falls
+    below `floor`, which keeps the sampler's factorisation accurate.
     """
 
     grades: Floats
     learns_rate: bool
+    floor: float
 
     @property
     def scale_count(self) -> int:
@@ -80,7 +87,7 @@ class Graded(LearnedShrinkage):
 
     def precision(self, strength: Values, others: Values) -> Values:
         rate = others[0] if self.learns_rate else 1.0
-        return graded_precision(strength, rate, self.grades, self.unit, np)
+        return graded_precision(strength, rate, self.grades, self.floor, np)
 
     def log_hyperprior(self, log_scales: Floats, for_sampler: bool = False) -> float:
         """A point fit takes the mode of the scale itself, as REML does. Its log's is too wiggly."""
@@ -90,6 +97,6 @@ class Graded(LearnedShrinkage):
 
 
 def graded_precision(
-    strength: Values, rate: Values, grades: Values, unit: Values, xp: ModuleType
+    strength: Values, rate: Values, grades: Values, floor: Values, xp: ModuleType
 ) -> Values:
-    return 1 / (xp.exp(-2 * rate * grades) / strength + (_SMALLEST_SHARE * unit) ** 2)
+    return 1 / (xp.exp(-2 * rate * grades) / strength + floor**2)

@@ -23,7 +23,9 @@ from bayes_jmcm.priors.specs import Prior, Shrinkage
 _UNSEEN = 1e-6
 # The sd, in units of the part's variation, that holds such a direction at zero.
 _PINNED = 1e-6
-_FAINTEST_WIGGLE = 1e-4
+_FAINTEST_WIGGLE = 1e-7
+# How many times smaller than the first the median wiggle is, for a dozen even values.
+_USUAL_FALL = 20.0
 
 # Directions in the coordinates, and the prior along them.
 type _Piece = tuple[Floats, JointPrior]
@@ -165,6 +167,7 @@ def _own(term: TermPrior, part: Part, free: _Free, plausible: Plausible) -> list
         plausible.variation_sd,
         grades=grades,
         learns_rate=bool(grades.any()),
+        floor=_PINNED * plausible.variation_sd,
     )
     return [_learned(free.orthonormal(columns[:, rising]), group)]
 
@@ -182,7 +185,14 @@ def _ridge(
         precision = np.full(count, spec.strength or 0.0)
         return [*pieces, (seen, replace(JointPrior.flat(count), precision=precision))]
     unit = plausible.variation_sd / math.sqrt(count)
-    group = Graded(name, np.arange(count), unit, grades=np.zeros(count), learns_rate=False)
+    group = Graded(
+        name,
+        np.arange(count),
+        unit,
+        grades=np.zeros(count),
+        learns_rate=False,
+        floor=_PINNED * unit,
+    )
     return [*pieces, _learned(seen, group)]
 
 
@@ -192,14 +202,22 @@ def _smooth(
     """`wiggles` have equal roughness. Turned to be orthogonal over the rows, they fall in size."""
     directions = free.beyond(wiggles)
     _, lengths, turn = np.linalg.svd(free.seen(directions), full_matrices=False)
-    largest = max(lengths[0], _FAINTEST_WIGGLE * np.linalg.norm(wiggles, 2))
-    lengths = np.maximum(lengths, _FAINTEST_WIGGLE * largest)
+    if lengths[0] < _UNSEEN * np.linalg.norm(wiggles, 2):
+        return _pinned(directions / np.linalg.norm(directions, axis=0), plausible)
+    is_seen = lengths > _FAINTEST_WIGGLE * lengths[0]
+    # What the rows can't see keeps its roughness, and takes the faintest grade that they can.
+    lengths = np.where(is_seen, lengths, lengths[is_seen].min())
+    grades, unit = np.log(lengths[0] / lengths), plausible.variation_sd
+    if not learns_rate:
+        # For a skewed x, most wiggles are tiny beside the first. They too must be able to matter.
+        unit *= max(1.0, np.exp(np.median(grades[is_seen])) / _USUAL_FALL)
     group = Graded(
         name,
         np.arange(len(lengths)),
-        plausible.variation_sd,
-        grades=np.log(largest / lengths),
+        unit,
+        grades=grades,
         learns_rate=learns_rate and len(lengths) > 1,
+        floor=_PINNED * plausible.variation_sd,
     )
     return _learned(directions @ turn.T / lengths, group)
 

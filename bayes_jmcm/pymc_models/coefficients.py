@@ -89,7 +89,7 @@ def _add_graded(
         strength[of_group],
         rates[fixed("rate", np.where(rated, np.cumsum(rated), 0)[owner])],
         fixed("grades", np.concatenate([group.grades for group in groups])),
-        units[of_group],
+        fixed("floors", [group.floor for group in groups])[of_group],
         pt,
     )
     indices = fixed("graded", np.concatenate([group.indices for group in groups]))

@@ -86,7 +86,7 @@ class Longitudinal(pm.Distribution):
         if isinstance(law.parametrization, Structure):
             raise ValueError(
                 f"{law.parametrization.name} is for JointModel alone. Here, exponential correlation "
-                'is covariance="pac" with arctanh(exp(-lag / range)) for neighbouring rows, else 0.'
+                'is covariance="pac", with arctanh(exp(-lag / range)) for neighbours, else 0.'
             )
         if not law.is_compiled:
             graph.check_size(panel.pairs)

@@ -57,8 +57,8 @@ _REGRESSOGRAMS: _Picture = (
 )
 _SOURCES: _Picture = (
     "Sources of variance",
-    "The bands split the variance among its sources. The variogram starts at the measurement error, "
-    "and climbs through the serial variance as visits drift apart. The points should follow it.",
+    "The bands split the variance among its sources. The variogram starts at the measurement "
+    "error, and climbs through the serial variance as visits drift apart. Points should follow it.",
     [(plots.variogram, 1)],
 )
 

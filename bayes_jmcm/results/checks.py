@@ -59,7 +59,7 @@ def data_tree(
         # set every subject against every row. Along this one they refuse.
         for group in ("observed_data", "posterior_predictive"):
             tree[group] = tree[group].to_dataset().swap_dims({ROW: "subject"})
-    # Across other groupings the subjects' log densities are conditional, and psense would misread them.
+    # Across other groupings subjects' densities are conditional, and psense would misread them.
     if (log_prior := _log_prior(core, tree)).data_vars and not core.design.other_groupings:
         tree["log_prior"] = log_prior
     return tree

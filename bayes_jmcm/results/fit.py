@@ -225,7 +225,7 @@ class Fit(JointResult):
             for part, strength in self.strengths.items()
             if "[s(" not in part
         ]
-        if self.core.has_smooths:
+        if self.core.has_smooths and self.converged:
             learned.append(
                 "Each smooth's smoothness was set to the mode of its marginal posterior. Bands "
                 "take it as known, and those of sample() don't."

@@ -51,7 +51,7 @@ def likelihood_ratio_test(one: Optimum, other: Optimum) -> TestResult:
     if smaller.core.family.is_normal and larger.core.family.nu is None:
         at_limits += 1
     if at_limits:
-        # A zero variance, or the normal among the t, is on a boundary: half the time it adds nothing.
+        # A zero variance, or an infinite nu, is on a boundary: half the time it adds nothing.
         p_value = (p_value + (chdtrc(df - 1, statistic) if df > 1 else statistic < 1e-6)) / 2
     size = _likelihood_ratio_size(smaller, larger, df)
     notes = judged(size, "this test", larger.core, _advice(larger))

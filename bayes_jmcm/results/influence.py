@@ -12,6 +12,10 @@ from bayes_jmcm.priors.specs import PriorSpec, Shrinkage
 
 # In the result's own sds.
 _WORTH_A_NOTE, _WORTH_A_WARNING = 0.5, 1.0
+_STEP = 1e-4
+# Of the precision in one direction. Past this the prior's share is not trusted, since the data may
+# say nothing there, and then nothing has been moved.
+_MOST_SHARE, _MOST_DEFAULT_SHARE = 0.95, 0.5
 
 
 @dataclass(frozen=True)
@@ -28,13 +32,14 @@ class Influence:
         centre: Floats,
         root: Floats,
     ) -> "Influence":
-        """To first order, a prior moves the estimates by their covariance times its gradient.
+        """Were both normal, a prior would move the estimates by its gradient over the information.
 
         Shrinkage and smoothing move them by design, and are left out. A default that moves them
         far is a problem, as nobody chose it.
         """
-        root, notes, problems = root[: layout.size], [], []
-        gradient = prior.fixed_slope(layout.coordinates(centre))
+        root, centre = np.linalg.qr(root[: layout.size].T, mode="r").T, layout.coordinates(centre)
+        gradient, *moved = prior.fixed_slopes(centre + np.vstack([0 * centre, _STEP * root.T]))
+        bends, notes, problems = (gradient - np.array(moved)) / _STEP, [], []
         blocks = [block for block in layout.blocks if block.terms]
         names = [f"{block.name}[{term}]" for block in blocks for term in block.terms]
         rows = np.vstack([layout.term_maps[block.name].to_numpy() @ root for block in blocks])
@@ -43,7 +48,11 @@ class Influence:
             span, spec = layout.spans[block.name], specs.get(block.name)
             if _shrinks(spec) or block.size == 0:
                 continue
-            shifts = np.abs(rows @ (gradient[span] @ root[span]))
+            share, axes = np.linalg.eigh(
+                (bends[:, span] @ root[span] + root[span].T @ bends[:, span].T) / 2
+            )
+            share = np.clip(share, 0, _MOST_SHARE if spec is not None else _MOST_DEFAULT_SHARE)
+            shifts = np.abs(rows @ axes @ (gradient[span] @ root[span] @ axes / (1 - share)))
             if not shifts.max() > _WORTH_A_NOTE:
                 continue
             said = (

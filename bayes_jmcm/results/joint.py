@@ -174,7 +174,8 @@ class JointResult(Result):
         notes = super().notes + self._notes_on_the_family() + self._influence.notes
         if groups := dict.fromkeys(effect.group for effect in self.core.design.other_groupings):
             notes.append(
-                f"Covariances, residuals and forecasts are those of a subject in a new {listing(groups)}."
+                "Covariances, residuals and forecasts are those of a subject in a new "
+                f"{listing(groups)}."
             )
         return notes
 

@@ -25,8 +25,8 @@ def regressogram(core: JointCore, uncertainty: Uncertainty, bins: int | None) ->
     residual = np.full(len(visits), np.nan)
     if isinstance(core.process, MixedProcess):
         raise ValueError(
-            "A regressogram decomposes the whole covariance, so it has no counterpart beside random "
-            "effects, a nugget or a correlation function. Use plots.variogram."
+            "A regressogram decomposes the whole covariance, so it has no counterpart beside "
+            "random effects, a nugget or a correlation function. Use plots.variogram."
         )
     residual[study.observed] = core.design.response - core.process.mean(uncertainty.centre)
     is_balanced = (

@@ -192,8 +192,7 @@ def test_the_pymc_model_has_that_density_and_follows_do(random, interpreted):
     names = ["beta", "lambda", "gamma", "random", "nugget"]
     drawn = graph.compile_fn(graph.replace_rvs_by_values([graph[n] for n in names]))(at)
     values = pd.Series(np.concatenate(drawn), reported(model, a_point(model)).index)
-    other = values.copy()
-    other[["random", "nugget"]] = reported(model, a_point(model))[["random", "nugget"]]
+    other = values.mask(values.index.isin(["random", "nugget"], 0), reported(model, a_point(model)))
     changed = pm.do(graph, {name: other[name].to_numpy() for name in ("random", "nugget")})
     for own, expected in ((graph, values), (changed, other)):
         assert own.compile_logp([own["response"]])(at) == pytest.approx(

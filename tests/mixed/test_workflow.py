@@ -159,8 +159,8 @@ def test_a_test_of_a_variance_allows_for_its_boundary(slopes, orthodont):
 
     test = slopes.lr_test(fit("(1 | Subject)"))
     assert test.p_value == pytest.approx(np.mean(stats.chi2([1, 2]).sf(test.statistic)))
-    with pytest.raises(ValueError, match="random effects of Sex are not among"):
-        slopes.lr_test(fit("(1 | Sex)"))
+    with pytest.raises(ValueError, match="random effects of Subject are not among"):
+        slopes.lr_test(fit("(0 + I(age^2) | Subject)"))
 
 
 def test_the_posterior_and_its_workflow(slopes, tmp_path):
