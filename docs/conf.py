@@ -40,6 +40,7 @@ navigation_sections = {
         "docs/forecasts",
         "docs/means",
         "docs/parametrizations",
+        "docs/random-effects",
         "docs/priors",
         "docs/lorelogram",
         "docs/pymc",

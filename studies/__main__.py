@@ -7,7 +7,7 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from studies import calibration, coverage, default_prior, papers, shrinkage, smooths
+from studies import calibration, coverage, default_prior, held_out, mixed, papers, shrinkage, smooths
 from studies.markdown import markdown
 from studies.running import Report, Settings
 
@@ -17,6 +17,8 @@ STUDIES = {
     "few_subjects": shrinkage.run_with_few_subjects,
     "default_prior": default_prior.run,
     "smooths": smooths.run,
+    "mixed": mixed.run,
+    "held_out": held_out.run,
     "coverage": coverage.run,
     "papers": papers.run,
 }

@@ -2,7 +2,8 @@
 
 import warnings
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -46,9 +47,12 @@ class Report:
     figures: dict[str, Any] = field(default_factory=dict)
 
 
-def tolerating_warnings() -> Any:
+@contextmanager
+def tolerating_warnings() -> Iterator[None]:
     """`bj.replicate` drops a replicate that warns. In this context the study decides instead."""
-    return warnings.catch_warnings(action="ignore", category=bj.ConvergenceWarning)
+    with warnings.catch_warnings(action="ignore", category=bj.ConvergenceWarning):
+        warnings.simplefilter("ignore", bj.PriorWarning)
+        yield
 
 
 def converged_fit(model: bj.JointModel) -> bj.Fit | None:

@@ -99,10 +99,8 @@ def find_mode(
         smooth = np.concatenate([group.smooth_log_scales for group in prior.learned])
         # Then with only each group's overall scale learned, as a rough curve is what can make a
         # pair of visits that few subjects have singular.
-        for is_held in [
-            np.zeros(len(smooth), bool),
-            *([smooth == 0] if np.any(smooth == 0) else []),
-        ]:
+        others = smooth == 0
+        for is_held in [np.zeros_like(others), others][: 1 + others.any()]:
             if not (again := search(smooth, is_held)).maximum.failure:
                 return again
     return mode

@@ -85,7 +85,7 @@ class Longitudinal(pm.Distribution):
         law = _PanelLaw(panel, as_parametrization(covariance), engine, is_normal=nu is None)
         if isinstance(law.parametrization, Structure):
             raise ValueError(
-                f"{law.parametrization.name} is for JointModel alone. Here, exponential correlation "
+                f"{law.parametrization.name} is for JointModel alone. Exponential correlation "
                 'is covariance="pac", with arctanh(exp(-lag / range)) for neighbours, else 0.'
             )
         if not law.is_compiled:
