@@ -31,6 +31,8 @@ from .pymc_models.longitudinal import Longitudinal as Longitudinal
 from .results.bootstrap import Bootstrap as Bootstrap
 from .results.fit import Fit as Fit
 from .results.posterior import Posterior as Posterior
+from .results.trial import TrialTables as TrialTables
+from .results.trial import trial_tables as trial_tables
 from .selection.compare import compare as compare
 from .selection.degrees import select_degrees as select_degrees
 from .simulation import replicate as replicate

@@ -35,8 +35,8 @@ def variogram(
         variance, which is in ``attrs["variance"]``) and the number of ``pairs``.
     """
     design = JointDesign.build(formula, data, None, max_lag, marginalize=False)
-    basis = design.mean.basis
-    residual = design.response - basis @ (basis.T @ design.response) / len(basis)
+    basis, y = design.mean.basis, design.response - design.mean.offset
+    residual = y - basis @ (basis.T @ y) / len(basis)
     lags, values, counts = half_squared_differences(design.study, [residual], bins)
     variance = float(np.mean(residual**2))
     columns = {"variogram": values[0], "correlogram": 1 - values[0] / variance, "pairs": counts}

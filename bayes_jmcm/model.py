@@ -60,6 +60,9 @@ class JointModel:
         uses the graph.
     nugget : bool
         Whether each response has an independent measurement error on top.
+    weights : str, optional
+        A column w of positive numbers. The errors' covariance of two visits is divided by
+        ``sqrt(w_j w_k)``, as in SAS. Random effects are not weighted.
 
     Examples
     --------
@@ -84,6 +87,7 @@ class JointModel:
         schedule: Times | None = None,
         engine: str = "compiled",
         nugget: bool = False,
+        weights: str | None = None,
     ) -> None:
         options = Options(
             degrees=degrees,
@@ -96,6 +100,7 @@ class JointModel:
             schedule=schedule,
             engine=engine,
             nugget=nugget,
+            weights=weights,
         )
         self.core = core = JointCore.build(formula, data, options)
         self.formula, self.link, self.missing = core.study.formula.text, link, missing

@@ -32,6 +32,7 @@ def simulate(
     covariance: Covariance = "hpc",
     link: str = "identity",
     max_lag: float | None = None,
+    weights: str | None = None,
     random_seed: Seed = None,
 ) -> pd.DataFrame:
     """Draw a data set from given parameters.
@@ -69,12 +70,17 @@ def simulate(
     frame = as_frame(schedule)
     # A design is built around a response, so give it a stand-in.
     design = JointDesign.build(
-        formula, frame.assign(**{response: np.arange(len(frame))}), degrees, max_lag, False
+        formula,
+        frame.assign(**{response: np.arange(len(frame))}),
+        degrees,
+        max_lag,
+        False,
+        weights=weights,
     )
     design, parametrization = adapted(design, as_parametrization(covariance), "nugget" in params)
     family = StudentT(params.get("nu", math.inf) or math.inf)
     family.refuse_unmixable("compiled", design, parametrization, link)
-    further = component_blocks(design, sd=0.0)
+    further = component_blocks(design, 0.0, 0.0)
     names = [name for name, part in design.parts.items() if part.size]
     for name in params:
         check_choice("each key of params", name, [*names, *(block.name for block in further), "nu"])

@@ -39,6 +39,7 @@ navigation_sections = {
         "docs/models",
         "docs/forecasts",
         "docs/means",
+        "docs/trials",
         "docs/parametrizations",
         "docs/random-effects",
         "docs/priors",

@@ -7,7 +7,17 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from studies import calibration, coverage, default_prior, held_out, mixed, papers, shrinkage, smooths
+from studies import (
+    calibration,
+    coverage,
+    default_prior,
+    held_out,
+    mixed,
+    papers,
+    shrinkage,
+    small_trials,
+    smooths,
+)
 from studies.markdown import markdown
 from studies.running import Report, Settings
 
@@ -19,6 +29,7 @@ STUDIES = {
     "smooths": smooths.run,
     "mixed": mixed.run,
     "held_out": held_out.run,
+    "small_trials": small_trials.run,
     "coverage": coverage.run,
     "papers": papers.run,
 }

@@ -16,10 +16,11 @@ from scipy import stats
 
 import bayes_jmcm as bj
 from bayes_jmcm.arrays import Floats
+from bayes_jmcm.results.multiplicity import holm
 from studies import dense
 from studies.rank_plot import rank_plot
 from studies.running import Report, Settings, tolerating_warnings
-from studies.uniformity import UniformityTest, holm
+from studies.uniformity import UniformityTest
 
 TIMES = np.array([0.0, 0.2, 0.6, 1.0])
 # Few subjects, so that the posterior is far from normal and the prior matters. Some drop out.

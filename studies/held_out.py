@@ -85,7 +85,9 @@ def held_out(data: pd.DataFrame, method: str, formula: str, options: dict[str, A
         model = bj.JointModel(formula, data[data["fold"] != fold], **options)
         result = getattr(model, method)(**(_SAMPLING if method == "sample" else {}))
         is_sound = getattr(result, "converged", True)
-        pieces.append(result.log_density(own) if is_sound else pd.Series(np.nan, own["id"].unique()))
+        pieces.append(
+            result.log_density(own) if is_sound else pd.Series(np.nan, own["id"].unique())
+        )
     return pd.concat(pieces)
 
 
@@ -119,4 +121,6 @@ def run(settings: Settings) -> Report:
 def _rscript(*arguments: str) -> str:
     if shutil.which("Rscript") is None:
         raise RuntimeError("This study needs Rscript on the PATH, with nlme, lme4 and MASS.")
-    return subprocess.run(["Rscript", *arguments], capture_output=True, text=True, check=True).stdout
+    return subprocess.run(
+        ["Rscript", *arguments], capture_output=True, text=True, check=True
+    ).stdout

@@ -51,11 +51,3 @@ class UniformityTest:
         uniform = np.full(self.levels, 1 / self.levels)
         histograms = np.random.default_rng(0).multinomial(self.count, uniform, _SIMULATIONS)
         return self._statistic(histograms)
-
-
-def holm(p_values: Floats) -> Floats:
-    """P-values adjusted for their number. They may depend on each other in any way."""
-    order = np.argsort(p_values)
-    adjusted = np.empty(len(order))
-    adjusted[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
-    return np.minimum(adjusted, 1)

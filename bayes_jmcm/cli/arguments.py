@@ -45,6 +45,7 @@ def build_parser() -> argparse.ArgumentParser:
         help="default: ridge",
     )
     fit.add_argument("--sandwich", action="store_true", help="robust errors for a point fit")
+    _add_inference(fit, None)
     fit.add_argument(
         "--starts",
         type=int,
@@ -53,6 +54,16 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_sampling(fit)
     _add_output(fit)
+
+    trial = command("trial", "give a trial's means and differences by visit, and type III tests")
+    _add_joint_model(trial, missing="marginalize")
+    trial.add_argument("--arm", required=True, metavar="COLUMN", help="the treatment")
+    trial.add_argument("--visit", metavar="COLUMN", help="the visit's label (default: the time)")
+    trial.add_argument("--reference", metavar="LEVEL", help="the control arm (default: the first)")
+    trial.add_argument("--adjust", choices=["holm", "simultaneous"], help="for multiplicity")
+    _add_inference(trial, "kenward-roger")
+    _add_probability(trial)
+    _add_output(trial)
 
     select = command("select", "find the polynomial degrees with the lowest BIC")
     _add_joint_model(select)
@@ -96,9 +107,7 @@ def build_parser() -> argparse.ArgumentParser:
     predict.add_argument(
         "--schedule", nargs="+", metavar="TIME", help="these subjects' own planned times"
     )
-    predict.add_argument(
-        "--prob", type=float, default=0.95, help="of the intervals (default: 0.95)"
-    )
+    _add_probability(predict)
     predict.add_argument("--json", action="store_true", help="print JSON, not CSV")
     _add_reading(predict)
 
@@ -118,7 +127,7 @@ def _add_model(parser: argparse.ArgumentParser, layout: str) -> None:
     _add_reading(parser)
 
 
-def _add_joint_model(parser: argparse.ArgumentParser) -> None:
+def _add_joint_model(parser: argparse.ArgumentParser, missing: str = "drop") -> None:
     _add_model(parser, _JOINT_FORMULA)
     parser.add_argument(
         "--covariance",
@@ -127,6 +136,7 @@ def _add_joint_model(parser: argparse.ArgumentParser) -> None:
         help="hpc (default), pac, mcd, acd, mac, independent, cs, exponential or gaussian",
     )
     parser.add_argument("--nugget", action="store_true", help="add independent measurement error")
+    parser.add_argument("--weights", metavar="COLUMN", help="divide each error variance by it")
     parser.add_argument("--bounded-angles", action="store_true", help="HPC with the arctan link")
     parser.add_argument("--family", default="normal", metavar="NAME", help="normal (default) or t")
     parser.add_argument("--nu", type=float, help="use the t family with these degrees of freedom")
@@ -134,8 +144,8 @@ def _add_joint_model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--missing",
         choices=["drop", "marginalize"],
-        default="drop",
-        help="whether a missed visit is left out or integrated out",
+        default=missing,
+        help=f"whether a missed visit is left out or integrated out (default: {missing})",
     )
     parser.add_argument(
         "--schedule",
@@ -143,6 +153,19 @@ def _add_joint_model(parser: argparse.ArgumentParser) -> None:
         metavar="TIME",
         help="the planned times, or irregular (default: inferred)",
     )
+
+
+def _add_inference(parser: argparse.ArgumentParser, default: str | None) -> None:
+    parser.add_argument(
+        "--inference",
+        choices=["satterthwaite", "kenward-roger", "CR2"],
+        default=default,
+        help=f"t and F tests of the mean (default: {default or 'normal and chi-squared'})",
+    )
+
+
+def _add_probability(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--prob", type=float, default=0.95, help="of the intervals (default: 0.95)")
 
 
 def _add_degrees(parser: argparse.ArgumentParser, flag: str, default: Any, text: str) -> None:

@@ -2,6 +2,7 @@
 
 import sys
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +11,10 @@ import pandas as pd
 import bayes_jmcm as bj
 from bayes_jmcm.cli import tables
 from bayes_jmcm.cli.demo import demo
+from bayes_jmcm.covariance import as_parametrization
+from bayes_jmcm.covariance.structure import Structure
 from bayes_jmcm.design import joint
-from bayes_jmcm.design.formula import parse_formula
+from bayes_jmcm.design.formula import count_parts, parse_formula
 from bayes_jmcm.design.schedule import IRREGULAR
 from bayes_jmcm.files import check_writable
 from bayes_jmcm.lorelogram.results import LorelogramResult
@@ -19,7 +22,7 @@ from bayes_jmcm.priors.joint import OtherwiseFlat
 from bayes_jmcm.results.base import Result
 from bayes_jmcm.results.joint import JointResult
 
-__all__ = ["demo", "fit", "lorelogram", "predict", "reshape", "select"]
+__all__ = ["demo", "fit", "lorelogram", "predict", "reshape", "select", "trial"]
 
 
 def fit(arguments: Namespace) -> None:
@@ -34,6 +37,8 @@ def fit(arguments: Namespace) -> None:
         )
     if arguments.starts is not None and method == "nuts":
         raise ValueError("--starts does not go with --method nuts.")
+    if arguments.inference and method not in ("mle", "reml"):
+        raise ValueError("--inference needs --method reml or mle.")
     data, options = _joint_inputs(arguments)
     priors = OtherwiseFlat() if arguments.priors == "flat" else {}
     priors |= dict.fromkeys(arguments.shrink, bj.Shrinkage(kind=arguments.shrink_kind))
@@ -47,11 +52,38 @@ def fit(arguments: Namespace) -> None:
         result = model.fit_map(starts=arguments.starts)
     else:
         result = model.fit_mle(reml=method == "reml", starts=arguments.starts)
+    result = _corrected(result.robust() if arguments.sandwich else result, arguments.inference)
+    _deliver(result, arguments, _criteria(result))
+
+
+def trial(arguments: Namespace) -> None:
+    """A formula with a mean part alone gets an unstructured covariance, as a trial's plan has."""
+    _check_outputs(arguments)
+    data, options = _joint_inputs(arguments)
+    formula = parse_formula(text := arguments.formula, joint.PART_NAMES)
+    is_bare = count_parts(text) == 1 and not formula.random and not arguments.nugget
+    if is_bare and not isinstance(as_parametrization(options["covariance"]), Structure):
+        text = f"{text} | C({formula.time.text}) | pair"
+    result = _corrected(
+        bj.JointModel(text, data, **options).fit_mle(reml=True), arguments.inference
+    )
+    asked = {name: getattr(arguments, name) for name in ("reference", "adjust", "prob")}
+    found = bj.trial_tables(result, arguments.arm, arguments.visit, **asked)
     extras = {
-        name: getattr(result, name)
-        for name in ("loglik", "jmcm_loglik", "aic", "bic", "jmcm_bic", "converged")
+        name: getattr(found, name).reset_index() for name in ("means", "differences", "tests")
     }
-    _deliver(result.robust() if arguments.sandwich else result, arguments, extras)
+    _deliver(result, arguments, _criteria(result) | extras, shown=found)
+
+
+def _corrected(result: bj.Fit, inference: str | None) -> bj.Fit:
+    if inference == "CR2":
+        return result.robust("CR2")
+    return result if inference is None else getattr(result, inference.replace("-", "_"))()
+
+
+def _criteria(result: bj.Fit) -> dict[str, Any]:
+    names = ("loglik", "jmcm_loglik", "aic", "bic", "jmcm_bic", "converged")
+    return {name: getattr(result, name) for name in names}
 
 
 def select(arguments: Namespace) -> None:
@@ -143,7 +175,7 @@ def reshape(arguments: Namespace) -> None:
 def _joint_inputs(arguments: Namespace) -> tuple[pd.DataFrame, dict[str, Any]]:
     options = {
         name: getattr(arguments, name)
-        for name in ("covariance", "family", "link", "max_lag", "missing", "nugget")
+        for name in ("covariance", "family", "link", "max_lag", "missing", "nugget", "weights")
     }
     options["schedule"] = _schedule(arguments.schedule)
     if arguments.nu is not None:
@@ -152,7 +184,7 @@ def _joint_inputs(arguments: Namespace) -> tuple[pd.DataFrame, dict[str, Any]]:
         if arguments.covariance.lower() != "hpc":
             raise ValueError("--bounded-angles goes only with --covariance hpc.")
         options["covariance"] = bj.HPC(link="arctan")
-    formula = parse_formula(arguments.formula, joint.PART_NAMES)
+    formula = replace(parse_formula(arguments.formula, joint.PART_NAMES), weights=arguments.weights)
     return tables.read_for(formula, arguments.data, arguments), options
 
 
@@ -190,7 +222,10 @@ def _deliver(
     arguments: Namespace,
     extras: dict[str, Any] | None = None,
     afterword: str | None = None,
+    shown: bj.TrialTables | None = None,
 ) -> None:
+    """`shown` stands for the result in the text and the report."""
+    page = result if shown is None else shown
     if arguments.save:
         result.save(arguments.save)
     if arguments.json:
@@ -208,14 +243,14 @@ def _deliver(
             extras = (extras or {}) | {"edf": result.edf.reset_index()}
         details = {
             "summary": result.summary().reset_index(),
-            "notes": result.notes,
+            "notes": page.notes,
             "warnings": result.problems,
         }
         tables.print_json(
             sizes | {"params": result.params} | (extras or {}) | diagnostics | details
         )
     else:
-        print(result if afterword is None else f"{result}\n\n{afterword}")
+        print(page if afterword is None else f"{page}\n\n{afterword}")
     if arguments.report:
-        result.report(arguments.report)
+        page.report(arguments.report)
         print(f"Wrote {arguments.report}", file=sys.stderr)

@@ -3,6 +3,7 @@
 import hashlib
 import inspect
 import logging
+import uuid
 from collections.abc import Callable, Iterable
 from functools import cache
 from importlib.metadata import version
@@ -11,9 +12,15 @@ from types import FunctionType
 from typing import Any
 
 import numba
+from numba.core.bytecode import FunctionIdentity
 from numba.extending import intrinsic, register_jitable
 
 _logger = logging.getLogger("bayes_jmcm")
+
+# numba tells functions of one name apart by a count that restarts in each process. Two closures
+# that were cached by different processes can so share a symbol, and one then runs in the other's
+# place with no error (numba's issue 10486).
+FunctionIdentity._unique_ids = iter(lambda: uuid.uuid4().int, None)
 
 # A line search may divide by zero, and must then see infinity or NaN. So division does not raise,
 # and no fast-math flag assumes finite values.

@@ -13,6 +13,7 @@ from bayes_jmcm.core.base import Core
 from bayes_jmcm.core.mixed import adapted
 from bayes_jmcm.covariance import Covariance, as_parametrization
 from bayes_jmcm.covariance.base import Parametrization
+from bayes_jmcm.covariance.structure import Structure
 from bayes_jmcm.design import cautions
 from bayes_jmcm.design.formula import Formula
 from bayes_jmcm.design.joint import JointDesign
@@ -49,6 +50,7 @@ class Options:
     schedule: Times | None
     engine: str
     nugget: bool = False
+    weights: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,9 +96,12 @@ class JointCore(Core):
             marginalize,
             options.schedule,
             shrunk_terms(options.priors),
+            options.weights,
         )
         design, parametrization = adapted(design, parametrization, options.nugget)
-        cautions.report_schedule(design, infers_schedule)
+        cautions.report_schedule(
+            design, infers_schedule, not isinstance(parametrization, Structure)
+        )
         layout = Layout(tuple(family.blocks(design, parametrization, link)), Tails.of(family.nu))
         cautions.check_variation(design)
         priors = by_name(options.priors, [block.name for block in layout.estimated])
@@ -133,6 +138,10 @@ class JointCore(Core):
         return self.design.parts
 
     @property
+    def is_normal_linear(self) -> bool:
+        return self.family.is_normal and self.link == "identity"
+
+    @property
     def has_proper_prior(self) -> bool:
         return self.prior.is_proper and not isinstance(self.nu, FlatNu)
 
@@ -141,6 +150,8 @@ class JointCore(Core):
         settings = [f"{self.parametrization.name} covariance", str(self.family)]
         if self.design.has_nugget:
             settings.append("with a nugget")
+        if self.options.weights is not None:
+            settings.append(f"weights {self.options.weights}")
         if any(self.design.degrees):
             settings.append(f"degrees {self.design.degrees}")
         if self.link != "identity":
@@ -161,7 +172,7 @@ class JointCore(Core):
 
         `near` is a parameter vector to start from, and `start` the same as a user gives it.
         """
-        if method == "reml" and not (self.family.is_normal and self.link == "identity"):
+        if method == "reml" and not self.is_normal_linear:
             raise ValueError("REML needs the normal family and the identity link.")
         if method != "map":
             self._refuse_penalised()

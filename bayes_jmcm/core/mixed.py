@@ -16,6 +16,7 @@ def adapted(
     if not isinstance(nugget, bool | np.bool_):
         raise ValueError(f"nugget must be True or False: {nugget!r}")
     design = replace(design, has_nugget=bool(nugget))
+    _refuse_effects_that_are_fixed_too(design)
     if not isinstance(parametrization, Structure):
         return design, parametrization
     study, part, name = design.study, design.dependence, parametrization.name
@@ -34,6 +35,18 @@ def adapted(
             "lag, pair, powers, or anything else that changes between a subject's pairs."
         )
     return design, parametrization.suited_to(pairs.lag, int(study.visits.sizes.max()))
+
+
+def _refuse_effects_that_are_fixed_too(design: JointDesign) -> None:
+    seen, basis = design.study.observed, design.mean.basis[:, design.mean.is_seen]
+    for effect in design.effects:
+        if len(effect.levels) <= basis.shape[1] and "Intercept" in effect.part.terms:
+            indicators = np.eye(len(effect.levels))[effect.level[seen]]
+            if np.allclose(basis @ (basis.T @ indicators) / len(basis), indicators, atol=1e-8):
+                raise FormulaError(
+                    f"The mean part gives each level of {effect.group} a mean of its own, which "
+                    "leaves nothing for a random intercept. Make it fixed or random, and not both."
+                )
 
 
 def refuse_across_groups(design: JointDesign, job: str, instead: str = "") -> None:

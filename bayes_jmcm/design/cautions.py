@@ -15,10 +15,12 @@ from bayes_jmcm.errors import DataError, counted, listing
 _SPARE_ROWS = 200
 
 
-def report_schedule(design: JointDesign, was_inferred: bool) -> None:
+def report_schedule(design: JointDesign, was_inferred: bool, minds_gaps: bool) -> None:
     """Note the schedule, and warn where gaps make the model another than the user will expect."""
     study, schedule = design.study, design.study.schedule
     study.notes.append(str(schedule))
+    if not minds_gaps:
+        return
     if schedule.skipped:
         gaps = (
             f"Subjects skip {counted(schedule.skipped, 'scheduled visit')}, and each one's "
@@ -96,7 +98,7 @@ def _cells(design: JointDesign) -> Iterator[tuple[str, Bools]]:
 
 def _fits_exactly(design: JointDesign, rows: np.ndarray) -> bool:
     """Whether the mean fits these responses with no residual, and with rows to spare."""
-    basis, y = design.mean.basis[rows], design.response[rows]
+    basis, y = design.mean.basis[rows], design.response[rows] - design.mean.offset[rows]
     coefficients, _, rank, _ = np.linalg.lstsq(basis, y, rcond=1e-10)
     is_exact = np.abs(y - basis @ coefficients).max() <= 1e-12 * np.abs(design.response[rows]).max()
     return bool(is_exact and len(rows) >= rank + 4)

@@ -57,10 +57,15 @@ class Coder:
     _product_of: dict[str, frozenset[int]] = field(default_factory=dict)
     _order_of: dict[str, int] = field(default_factory=dict)
     _evaluators: list[Evaluator] = field(init=False)
+    _offsets: list[Evaluator] = field(init=False)
     _levels: dict[int, pd.Index | None] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self._evaluators = [Evaluator(f, self.most_knots, self.part) for f in self.terms.factors]
+        self._offsets = list(map(Evaluator, self.terms.offsets))
+
+    def offset(self, scope: Scope) -> Floats:
+        return sum((own.numbers(scope) for own in self._offsets), np.broadcast_to(0.0, len(scope)))
 
     def __call__(self, scope: Scope) -> tuple[list[str], Floats]:
         """The columns' names, and their values with shape (rows, columns)."""

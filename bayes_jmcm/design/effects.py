@@ -16,7 +16,7 @@ from bayes_jmcm.design.part import Part
 def type_three(part: Part, scope: Scope) -> dict[str, Floats]:
     """For each term, rows whose products with the coordinates are zero if it has no effect.
 
-    They give the term's coefficients when every factor's effects sum to zero. So an effect is
+    They set each level against the last, where every factor's effects sum to zero. So an effect is
     averaged equally over the factors that it meets, and taken where covariates that it meets are 0.
     A number with two values is a factor. `scope` holds the rows that the part was built on.
     """
@@ -35,9 +35,14 @@ def type_three(part: Part, scope: Scope) -> dict[str, Floats]:
         spanned.update(pieces)
     for product, pieces in own_pieces.items():
         new = [_piece_columns(piece, values, spanned, len(scope)) for piece in pieces]
+        # As in arm:x with no x, whose rows are each arm's slope.
+        whole = [i for i in product if frozenset(product) - {i} in pieces]
+        if whole and set(pieces) == set(_without_some(frozenset(product), whole)):
+            new = [_piece_columns(frozenset(product), values, spanned, len(scope), whole)]
         columns[_name(part, product)] = part.basis.T @ np.hstack(new) / len(scope)
     matrix = np.hstack(list(columns.values()))
-    rows = np.linalg.inv(matrix / np.linalg.norm(matrix, axis=0))
+    lengths = np.linalg.norm(matrix, axis=0)
+    rows = np.linalg.inv(matrix / lengths) / lengths[:, None]
     ends = np.cumsum([own.shape[1] for own in columns.values()])
     hypotheses = dict(zip(columns, np.split(rows, ends[:-1]), strict=True))
     del hypotheses["Intercept"]
@@ -76,7 +81,11 @@ def _without_some(piece: frozenset[int], optional: list[int]) -> list[frozenset[
 
 
 def _piece_columns(
-    piece: frozenset[int], values: list[Column], spanned: set[frozenset[int]], rows: int
+    piece: frozenset[int],
+    values: list[Column],
+    spanned: set[frozenset[int]],
+    rows: int,
+    whole: Iterable[int] = (),
 ) -> Floats:
     """Two values are put either side of 0, where the model has the terms that absorb the shift."""
     centred: list[int] = []
@@ -84,6 +93,8 @@ def _piece_columns(
         if _has_two_values(values[i]) and spanned.issuperset(_without_some(piece, [*centred, i])):
             centred.append(i)
     coded = {i: _coded(values[i]) for i in sorted(piece)}
+    for i in whole:
+        coded[i] = np.eye(coded[i].shape[1] + 1)[pd.Categorical(values[i]).codes]
     for i in centred:
         coded[i] = coded[i] - (coded[i].min() + coded[i].max()) / 2
     return reduce(_products, coded.values(), np.ones((rows, 1)))
@@ -97,7 +108,7 @@ def _coded(value: Column) -> Floats:
     if not isinstance(value, pd.Categorical):
         return value.reshape(len(value), -1)
     count = len(value.categories)
-    return np.vstack([np.eye(count - 1), -np.ones(count - 1)])[value.codes]
+    return (np.eye(count, count - 1) - 1 / count)[value.codes]
 
 
 def _products(left: Floats, right: Floats) -> Floats:

@@ -138,7 +138,7 @@ class Evaluator:
                 visits, positions = scope.member(which)
                 value = self._evaluate(argument, visits)
                 return value[positions] if isinstance(value, np.ndarray | pd.Categorical) else value
-            case ast.Call(ast.Name("I"), [argument], []):
+            case ast.Call(ast.Name("I" | "offset"), [argument], []):
                 return self._evaluate(argument, scope)
             case ast.Call(ast.Name("c"), items, []):
                 return [self._evaluate(item, scope) for item in items]
@@ -146,7 +146,7 @@ class Evaluator:
                 return self._elementwise(name, [argument], scope)
             case ast.Call(ast.Name("C" | "factor" | "as.factor")):
                 return self._call(self._factor, node, scope)
-            case ast.Call(ast.Name("cut" | "poly" | "bs" | "ns" | "s" as name)):
+            case ast.Call(ast.Name("cut" | "poly" | "bs" | "ns" | "s" | "scale" as name)):
                 return self._call(getattr(self, f"_{name}"), node, scope)
         raise FormulaError(f"A function in {self.expression.text!r} has the wrong arguments.")
 
@@ -241,6 +241,23 @@ class Evaluator:
         return pd.Categorical.from_codes(
             np.searchsorted(edges, x) - 1, pd.Index(names), ordered=True
         )
+
+    def _scale(
+        self, node: ast.Call, scope: Scope, x: Any, center: Any = True, scale: Any = True
+    ) -> Floats:
+        """As R's: each of the two may be a number, and with no centre the divisor is no sd."""
+        x = self._vector(x, scope)
+        if node not in self._learned:
+            centre = x.mean() if center is True else float(center)
+            spread = np.sqrt(np.sum((x - centre) ** 2) / max(len(x) - 1, 1))
+            if scale is True and spread <= rounding_error(x):
+                raise ValueError("it has one value, so leave it out")
+            self._learned[node] = (
+                centre,
+                spread if scale is True else float(scale is False or scale),
+            )
+        centre, divisor = self._learned[node]
+        return (x - centre) / divisor
 
     def _poly(
         self, node: ast.Call, scope: Scope, x: Any, degree: Any = 1.0, *, raw: Any = False

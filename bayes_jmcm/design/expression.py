@@ -17,6 +17,7 @@ FACTOR_FUNCTIONS = ("C", "factor", "as.factor")
 FUNCTIONS = (
     *("sqrt", "log", "log2", "log10", "log1p", "exp", "abs", "sin", "cos", "I"),
     *(*FACTOR_FUNCTIONS, "cut", "c", "poly", "bs", "ns", "s", "earlier", "later"),
+    *("scale", "offset"),
 )
 _CONSTANTS = {"True": True, "TRUE": True, "False": False, "FALSE": False}
 
@@ -104,12 +105,21 @@ class Expression:
                 if node is not tree:
                     raise FormulaError(f"In {text!r}, s() must be a term of its own.")
                 _make_group_a_factor(node)
+            if is_call(node, "offset") and node is not tree:
+                raise FormulaError(f"In {text!r}, offset() must be a term of its own.")
         return cls(text, tree)
 
     @property
     def is_smooth(self) -> bool:
         """Whether this is a call of ``s``, a penalised spline."""
         return is_call(self.tree, "s")
+
+    @property
+    def is_offset(self) -> bool:
+        return is_call(self.tree, "offset")
+
+    def calls(self, function: str) -> bool:
+        return any(is_call(node, function) for node in ast.walk(self.tree))
 
     @property
     def group(self) -> "Expression | None":

@@ -25,10 +25,15 @@ class Terms:
     factors: tuple[Expression, ...]
     # Each term is a product of factors, given by their positions in `factors`.
     products: tuple[tuple[int, ...], ...]
+    offsets: tuple[Expression, ...] = ()
+
+    @property
+    def expressions(self) -> tuple[Expression, ...]:
+        return self.factors + self.offsets
 
     @property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys(name for factor in self.factors for name in factor.columns))
+        return list(dict.fromkeys(name for own in self.expressions for name in own.columns))
 
 
 @dataclass(frozen=True)
@@ -49,10 +54,12 @@ class Formula:
     parts: dict[str, Terms]
     edition: Edition
     random: tuple[RandomTerm, ...] = ()
+    # The column that a model's option names, which is read as the formula's own are.
+    weights: str | None = None
 
     @property
     def expressions(self) -> list[Expression]:
-        factors = (factor for terms in self.parts.values() for factor in terms.factors)
+        factors = (factor for terms in self.parts.values() for factor in terms.expressions)
         return [self.response, self.time, *factors]
 
     @property
@@ -70,9 +77,9 @@ class Formula:
 
     @property
     def covariates(self) -> list[str]:
-        """The columns behind the time and the right-hand side."""
+        """The columns behind the time, the right-hand side and the weights."""
         names = [*self.time.columns, *self.parts["mean"].columns, *self.covariance_columns]
-        return list(dict.fromkeys(names))
+        return list(dict.fromkeys(names if self.weights is None else [*names, self.weights]))
 
     @property
     def grouping_columns(self) -> list[str]:
@@ -114,11 +121,26 @@ def parse_formula(
     for role, expression in (("response", response), ("time", time)):
         if not expression.columns:
             raise FormulaError(f"The {role}, {expression.text!r}, names no column.")
+        if expression.calls("scale") or expression.calls("offset"):
+            raise FormulaError(
+                f"The {role} can't have scale() or offset(). Compute it as a column of the data."
+            )
     random: list[RandomTerm] = []
     if "variance" in part_names:
         right[0], random = _without_random_terms(right[0])
     parts = {name: _parse_terms(part, name) for name, part in zip(part_names, right, strict=True)}
+    for name, terms in [*parts.items(), *(("random", term.terms) for term in random)]:
+        if terms.offsets and (name != "mean" or "variance" not in parts):
+            raise FormulaError(
+                f"offset() goes only in the mean part of a JointModel, and {terms.offsets[0].text} "
+                "is elsewhere. For a known variance, give weights."
+            )
     return Formula(text, response, _parse_subject(left[1]), time, parts, edition, tuple(random))
+
+
+def count_parts(text: str) -> int:
+    """How many parts a valid formula writes out, to the right of its ``~``."""
+    return len(_split(_split(tokenize(text), "~")[1], "|"))
 
 
 def with_last_part(formula: Formula, text: str) -> Formula:
@@ -217,6 +239,11 @@ def _parse_terms(tokens: list[Token], part: str) -> Terms:
             f"{problem} has s() inside an interaction. Write s(x, by=group) for a curve in each "
             "group, or use ns() for a regression spline."
         )
+    is_offset = [any(factors[int(name[1:])].is_offset for name in term) for term in names]
+    offsets = [term for term, own in zip(names, is_offset, strict=True) if own]
+    if any(len(term) > 1 for term in offsets) or len(offsets) < sum(f.is_offset for f in factors):
+        raise FormulaError(f"{problem} must add each offset() as a term of its own.")
+    names = [term for term in names if term not in offsets]
     # Each group's curve is centred, so the groups need a term for their levels.
     for term in list(names):
         if (group := factors[int(term[0][1:])].group) is not None:
@@ -229,6 +256,7 @@ def _parse_terms(tokens: list[Token], part: str) -> Terms:
         intercept=intercept,
         factors=tuple(factors[int(name[1:])] for name in used),
         products=tuple(tuple(used.index(name) for name in term) for term in names),
+        offsets=tuple(factors[int(name[1:])] for [name] in offsets),
     )
 
 

@@ -2,18 +2,19 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from bayes_jmcm.arrays import Data, Floats
-from bayes_jmcm.design.evaluation import Evaluator
+from bayes_jmcm.design.evaluation import Evaluator, text_as_numbers
 from bayes_jmcm.design.formula import Formula, parse_formula
 from bayes_jmcm.design.part import Part, check_degrees, spans
 from bayes_jmcm.design.random_effects import Effect, random_effects
 from bayes_jmcm.design.schedule import Times
 from bayes_jmcm.design.study import Study
-from bayes_jmcm.design.visits import Rows
+from bayes_jmcm.design.visits import Rows, Visits
 from bayes_jmcm.errors import DataError
 
 PART_NAMES = ("mean", "variance", "dependence")
@@ -42,9 +43,12 @@ class JointDesign:
         marginalize: bool,
         schedule: Times | None = None,
         shrunk: Mapping[str, Collection[str]] | None = None,
+        weights: str | None = None,
     ) -> "JointDesign":
         """`shrunk` has the terms that get a shrinkage prior of their own, by block."""
-        parsed = parse_formula(formula, PART_NAMES)
+        if weights is not None and not isinstance(weights, str):
+            raise ValueError("weights must be the name of a column of the data.")
+        parsed = replace(parse_formula(formula, PART_NAMES), weights=weights)
         p, d, q = orders = check_degrees(degrees, 3)
         study = Study.prepare(parsed, data, max_lag, marginalize, schedule)
         visits, pairs, observed = study.visits, study.pairs, study.observed
@@ -91,6 +95,28 @@ class JointDesign:
             ),
             random_effects(study),
         )
+
+    @cached_property
+    def error_scale(self) -> Floats:
+        return self.error_scale_at(self.study.visits)
+
+    def error_scale_at(self, visits: Visits) -> Floats:
+        """One over the root of each visit's weight. A missed visit that has none gets 1."""
+        name, values = self.study.formula.weights, np.ones(len(visits))
+        if name is not None:
+            known = np.flatnonzero(visits.table.complete([name]))
+            rows = Rows(visits.table.take(known))
+            column = rows.lookup(name)
+            is_text = isinstance(column, pd.Categorical)
+            values[known] = (
+                text_as_numbers(pd.Categorical(column), name, rows) if is_text else column
+            )
+            if (bad := ~((values > 0) & np.isfinite(values))[known]).any():
+                raise DataError(
+                    f"Weights must be positive and finite, and {name!r} is not in "
+                    f"{rows.where(bad)}. To leave a response out, set it to missing."
+                )
+        return values**-0.5
 
     def without_dependence(self) -> "JointDesign":
         return replace(self, dependence=self.dependence.emptied())

@@ -80,6 +80,8 @@ class Part:
     terms : list of str
         The names of the coefficients: intercept, powers, then the other terms.
     basis : float array, shape (rows, k)
+    offset : float array, shape (rows,)
+        What the predictor has besides, with no coefficient.
     to_terms : float array, shape (k, k)
         Turns coordinates into the coefficients of the terms as written.
     term_columns : float array, shape (k, k)
@@ -92,6 +94,7 @@ class Part:
     name: str
     terms: list[str]
     basis: Floats
+    offset: Floats
     to_terms: Floats
     term_columns: Floats
     powers: Powers
@@ -151,7 +154,8 @@ class Part:
         leading = len(powers.names)
         to_terms[:leading] = powers.to_raw() @ to_basis[:leading]
         basis = (to_basis.T @ columns.T).T
-        return cls(name, names, basis, to_terms, triangle, powers, coder, is_seen, to_basis)
+        offset = coder.offset(scope)
+        return cls(name, names, basis, offset, to_terms, triangle, powers, coder, is_seen, to_basis)
 
     def emptied(self) -> "Part":
         """A part that was a constant, with no columns at all."""

@@ -63,7 +63,7 @@ class Predictors:
     def of(cls, study: Study, part: Part) -> "Predictors":
         rows, time = study.observed_rows, study.formula.time
         columns = {name: rows.table.columns[name] for name in study.formula.covariates}
-        measured = {name for term in part.coder.terms.factors for name in term.measured_columns}
+        measured = {name for term in part.coder.terms.expressions for name in term.measured_columns}
         ranks_time = part.powers.degree > 0 and isinstance(study.time(rows), pd.Categorical)
         in_mean = part.coder.terms.columns
         if part.powers.degree > 0:

@@ -12,7 +12,7 @@ from bayes_jmcm.design.formula import RandomTerm
 from bayes_jmcm.design.part import Part
 from bayes_jmcm.design.study import Study
 from bayes_jmcm.design.visits import Rows, Visits, identify_subjects
-from bayes_jmcm.errors import DataError, FormulaError, listing
+from bayes_jmcm.errors import DataError, FormulaError, counted, listing
 
 
 @dataclass(frozen=True)
@@ -62,9 +62,9 @@ class Effect:
             level = of_subject[visits.subject]
         if len(levels) < 2 or (len(levels) == study.observed.sum() and not is_subject):
             raise DataError(
-                f"The grouping {group} has {len(levels):,} level for {study.observed.sum():,} "
-                "responses, so the variance between its levels can't be estimated. For an error "
-                "in each response, use nugget=True."
+                f"The grouping {group} has {counted(len(levels), 'level')} for "
+                f"{study.observed.sum():,} responses, so the variance between its levels can't be "
+                "estimated. For an error in each response, use nugget=True."
             )
         return cls(
             group, part, term.is_correlated, levels, level, is_subject, holds_subjects, mixing

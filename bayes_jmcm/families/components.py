@@ -15,9 +15,10 @@ from bayes_jmcm.parameters.components import Components
 _START, _PRIOR_SD = 0.5, 2.0
 
 
-def component_blocks(design: JointDesign, sd: float) -> list[Block]:
+def component_blocks(design: JointDesign, sd: float, error_sd: float) -> list[Block]:
+    """`sd` is that of the least-squares residuals, and `error_sd` the same at a weight of 1."""
     blocks: list[Block] = []
-    spread = sd / math.sqrt(len(design.study.visits.subjects))
+    root_count = math.sqrt(len(design.study.visits.subjects))
     if design.effects:
         entries, labels, corner = [], [], 0
         for effect in design.effects:
@@ -34,7 +35,7 @@ def component_blocks(design: JointDesign, sd: float) -> list[Block]:
                 entries=places,
                 to_terms=block_diag(*(effect.to_terms for effect in design.effects)),
                 guess=np.where(places[:, 0] == places[:, 1], _START * sd, 0.0),
-                spread=spread,
+                spread=sd / root_count,
                 unit=_PRIOR_SD * sd,
             )
         )
@@ -47,9 +48,9 @@ def component_blocks(design: JointDesign, sd: float) -> list[Block]:
                 labels=[("nugget", "sd")],
                 entries=np.zeros((1, 2), dtype=np.int64),
                 to_terms=np.ones((1, 1)),
-                guess=np.array([_START * sd]),
-                spread=spread,
-                unit=_PRIOR_SD * sd,
+                guess=np.array([_START * error_sd]),
+                spread=error_sd / root_count,
+                unit=_PRIOR_SD * error_sd,
             )
         )
     return blocks

@@ -66,18 +66,20 @@ class StudentT(Family):
         The default priors are all set by the response's own scale, so none has units.
         """
         count = len(design.response)
-        beta, sd = _least_squares(design)
+        beta, sd = _least_squares(design, link)
         of_scale = "" if self.is_normal else ", of the scale matrix"
         reach = parametrization.dependence_scale
         is_first_edition = design.study.formula.edition == Edition.FIRST
         fisher_scale = None if is_first_edition else parametrization.fisher_scale
+        # The variance part and the nugget are those of a weight of 1.
+        own_sd = sd / np.exp(np.log(design.error_scale[design.study.observed]).mean())
         variance = Regression(
             name="lambda",
             heading=f"Variance: {parametrization.variance_label}{of_scale}",
             terms=design.variance.terms,
             part=design.variance,
-            plausible=Plausible(2 * math.log(sd), 2.5, 2.5),
-            guess=2 * math.log(sd) * design.variance.constant,
+            plausible=Plausible(2 * math.log(own_sd), 2.5, 2.5),
+            guess=2 * math.log(own_sd) * design.variance.constant,
             spread=math.sqrt(2 / count),
             unit=1.0,
         )
@@ -99,13 +101,18 @@ class StudentT(Family):
             ),
             unit=reach,
         )
-        return [_mean(design, link, beta, sd), variance, dependence, *component_blocks(design, sd)]
+        return [
+            _mean(design, link, beta, sd),
+            variance,
+            dependence,
+            *component_blocks(design, sd, own_sd),
+        ]
 
     def engine(
         self, name: str, design: JointDesign, parametrization: Parametrization, link: str
     ) -> Engine:
         self.refuse_unmixable(name, design, parametrization, link)
-        if _is_mixed(design, parametrization):
+        if _needs_dense_kernel(design, parametrization):
             return MixedEngine(design, parametrization, link == "log", self.is_normal)
         return choose_engine(name, design, parametrization, link == "log", self.is_normal)
 
@@ -116,13 +123,13 @@ class StudentT(Family):
     def refuse_unmixable(
         self, engine: str, design: JointDesign, parametrization: Parametrization, link: str
     ) -> None:
-        if not _is_mixed(design, parametrization):
+        if not _needs_dense_kernel(design, parametrization):
             return
         has_code = parametrization.kernel is not None or isinstance(parametrization, Structure)
         if engine != "compiled" or not has_code:
             raise ValueError(
-                "Random effects, a nugget and correlation functions need the compiled engine, and "
-                "so a built-in covariance."
+                "Random effects, a nugget, correlation functions, weights and offsets need the "
+                "compiled engine, and so a built-in covariance."
             )
         if design.effects and link == "log":
             raise ValueError(
@@ -137,30 +144,36 @@ class StudentT(Family):
 
 
 def _is_mixed(design: JointDesign, parametrization: Parametrization) -> bool:
-    return bool(design.effects) or design.has_nugget or isinstance(parametrization, Structure)
+    has_parts = design.effects or design.has_nugget or design.study.formula.weights is not None
+    return bool(has_parts) or isinstance(parametrization, Structure)
 
 
-def _least_squares(design: JointDesign) -> tuple[Floats, float]:
+def _needs_dense_kernel(design: JointDesign, parametrization: Parametrization) -> bool:
+    return _is_mixed(design, parametrization) or bool(design.mean.coder.terms.offsets)
+
+
+def _least_squares(design: JointDesign, link: str) -> tuple[Floats, float]:
     """The mean's coordinates, and the residuals' sd."""
-    y, basis = design.response, design.mean.basis
+    y, basis = design.response - design.mean.offset * (link != "log"), design.mean.basis
     beta = basis.T @ y / len(y)
     beta += basis.T @ (y - basis @ beta) / len(y)
     sd = float(np.sqrt(np.mean((y - basis @ beta) ** 2)))
-    if sd <= 1e-13 * np.abs(y).max():
+    if sd <= 1e-13 * np.abs(design.response).max():
         raise DataError("The mean part fits the response exactly, so no variance can be estimated.")
     return beta, sd
 
 
 def _mean(design: JointDesign, link: str, beta: Floats, sd: float) -> Regression:
-    y = design.response
-    plausible, unit = Plausible(y.mean(), 2.5 * y.std(), 5 * y.std()), sd
+    y, offset = design.response, design.mean.offset
+    rest = y - offset
+    plausible, unit = Plausible(rest.mean(), 2.5 * rest.std(), 5 * rest.std()), sd
     if link == "log":
         if y.mean() <= 0:
             raise DataError(
                 f"The log link needs a positive mean; the response's is {y.mean():.3g}."
             )
-        plausible, unit = Plausible(math.log(y.mean()), 2.5, 5.0), sd / y.mean()
-        beta = design.mean.basis.T @ np.log(np.maximum(y, 0.1 * y.mean())) / len(y)
+        plausible, unit = Plausible(math.log(y.mean()) - offset.mean(), 2.5, 5.0), sd / y.mean()
+        beta = design.mean.basis.T @ (np.log(np.maximum(y, 0.1 * y.mean())) - offset) / len(y)
     return Regression(
         name="beta",
         heading="Log mean" if link == "log" else "Mean",

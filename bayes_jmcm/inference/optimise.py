@@ -19,6 +19,7 @@ _DIFFERENCE_STEP = 1e-3
 _FLAT = 1e5
 
 _ROUNDS = 6
+_SHORTENINGS = 5
 MAX_ITERATIONS = 2_000
 
 
@@ -60,8 +61,11 @@ def maximise(objective: Objective, start: Floats, frame: Floats) -> Maximum:
         slope = gradient @ frame
         failure = _failure(eigenvalues, slope, np.linalg.solve(rough, frame))
         step = frame @ slope if eigenvalues[0] > 0 else frame[:, 0] * np.copysign(0.1, slope[0])
-        if (stepped := objective(point + step)[0]) >= value - 1e-12 * abs(value):
-            point, value = point + step, stepped
+        # A variance of zero is level by symmetry, and the maximum may lie just off it.
+        for shorter in (step / 4**k for k in range(1 if eigenvalues[0] > 0 else _SHORTENINGS)):
+            if (stepped := objective(point + shorter)[0]) >= value - 1e-12 * abs(value):
+                point, value = point + shorter, stepped
+                break
         if failure is None:
             break
     return Maximum(point, value, frame, failure)

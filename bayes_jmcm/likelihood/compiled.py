@@ -9,13 +9,16 @@ import numpy as np
 
 from bayes_jmcm.arrays import Floats, Ints, Tensor
 from bayes_jmcm.covariance.kernel import Kernel
-from bayes_jmcm.likelihood.engine import Engine, Total
+from bayes_jmcm.likelihood.engine import Engine, Restricted, Total
 from bayes_jmcm.likelihood.fused import compile_likelihood
+from bayes_jmcm.likelihood.mixed.engine import MixedEngine
 from bayes_jmcm.likelihood.packing import Packed, Placement, pack
 from bayes_jmcm.likelihood.pooling import pool
 
 # With less work than this, starting a thread costs more than it saves.
 _CHUNKS_FOR_A_THREAD = 200
+# The dense kernel's cost is cubic in a subject's visits, so past this many it is no shortcut.
+_MOST_DENSE_VISITS = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +32,11 @@ class CompiledEngine(Engine):
                 self.packed._replace(weights=weights[self.placement.order].astype(float))
             )
         return PackedTotal(self.kernel, self.log_link, packed)
+
+    def restricted(self, weights: Floats | None = None) -> Restricted | None:
+        if self.design.study.visits.sizes.max() > _MOST_DENSE_VISITS:
+            return None
+        return self._dense.restricted(weights)
 
     def by_subject(self, coordinates: Floats, inverse_nu: float) -> tuple[Floats, Floats]:
         values, distances, _ = _run(
@@ -75,6 +83,10 @@ class CompiledEngine(Engine):
     def pooled(self) -> Packed:
         """The smallest arrays that give the total."""
         return self._pool(self.packed)
+
+    @cached_property
+    def _dense(self) -> MixedEngine:
+        return MixedEngine(self.design, self.parametrization, self.log_link, self.is_normal)
 
     @cached_property
     def _packing(self) -> tuple[Packed, Placement]:

@@ -31,16 +31,28 @@ class Process:
     mean_basis: Floats
     variance_basis: Floats
     pair_basis: Floats
+    offset: Floats
 
     @classmethod
     def fitted(cls, design: JointDesign, parametrization: Parametrization, log_link: bool) -> Self:
         bases = (part.basis for part in design.parts.values())
-        return cls(parametrization, log_link, design.study.pairs, design.study.observed, *bases)
+        study, (mean, variance, pair) = design.study, bases
+        return cls(
+            parametrization,
+            log_link,
+            study.pairs,
+            study.observed,
+            mean,
+            variance,
+            pair,
+            design.mean.offset,
+        )
 
     def moved_to(self, design: JointDesign, visits: Visits, has_mean: Bools) -> Self:
         """The same model on other visits."""
         pairs, rows = Pairs.within(visits, self.pairs.max_lag), np.flatnonzero(has_mean)
-        mean_basis = design.mean.basis_at(Rows(visits.table.take(rows)), visits.time[rows])
+        scope = Rows(visits.table.take(rows))
+        mean_basis = design.mean.basis_at(scope, visits.time[rows])
         try:
             variance_basis = design.variance.basis_at(Rows(visits.table), visits.time)
             pair_basis = design.dependence.basis_at(pairs, pairs.lag)
@@ -58,11 +70,12 @@ class Process:
             mean_basis=mean_basis,
             variance_basis=variance_basis,
             pair_basis=pair_basis,
+            offset=design.mean.coder.offset(scope) if len(rows) else np.zeros(0),
         )
 
     def mean(self, coordinates: Floats, rows: slice | Ints = slice(None)) -> Floats:
         """Shape (draws, rows of `mean_basis`)."""
-        predictor = self._split(coordinates)[0] @ self.mean_basis[rows].T
+        predictor = self._split(coordinates)[0] @ self.mean_basis[rows].T + self.offset[rows]
         return np.exp(predictor) if self.log_link else predictor
 
     def log_variance(self, coordinates: Floats, rows: slice | Ints = slice(None)) -> Floats:
@@ -87,6 +100,11 @@ class Process:
             widths,
         )
         return factors.reshape(len(coordinates), *rows.shape, len(widths))
+
+    def matrices(self, coordinates: Floats, subjects: Ints) -> Floats:
+        """Their scale matrices, in the same shape."""
+        factors = self.factors(coordinates, subjects)
+        return factors @ factors.mT
 
     def scale(self, coordinates: Floats, subject: int) -> Floats:
         """One subject's scale matrix, which is the covariance under the normal family."""

@@ -1,5 +1,6 @@
 """Matplotlib plots. Each takes the axes to draw on, or makes them, and returns them."""
 
+from bayes_jmcm.plots.arms import trial
 from bayes_jmcm.plots.association import lorelogram, lorelogram_surface
 from bayes_jmcm.plots.checks import chains, mahalanobis_qq, residual_qq, variogram_check
 from bayes_jmcm.plots.fitted import correlation_map, correlations, curves, regressogram
@@ -21,6 +22,7 @@ __all__ = [
     "profiles",
     "regressogram",
     "residual_qq",
+    "trial",
     "variogram",
     "variogram_check",
 ]

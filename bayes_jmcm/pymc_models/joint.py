@@ -11,7 +11,6 @@ from pytensor.graph import Constant
 
 from bayes_jmcm.arrays import Floats, Ints, Tensor
 from bayes_jmcm.covariance.base import band_positions
-from bayes_jmcm.covariance.structure import Structure
 from bayes_jmcm.design.study import ROW
 from bayes_jmcm.errors import DataError
 from bayes_jmcm.inference.mode import Mode
@@ -48,8 +47,7 @@ def build(
             free = mode.maximum.point[-1]
             start[model.value_vars[-1].name] = np.array(-free if "inverse_nu" in model else free)
         # Blocks of a family's own may change the covariance, in ways that only it knows.
-        is_plain = len(layout.blocks) == len(design.parts)
-        if is_plain and not isinstance(engine.parametrization, Structure):
+        if len(layout.blocks) == len(design.parts) and type(process) is Process:
             _add_reference_matrices(engine, terms.coordinates(["lambda", "gamma"]))
         _add_response(ResponseLaw(engine, process), terms.coordinates(), inverse_nu)
     return model, start

@@ -8,20 +8,22 @@ import jinja2
 
 from bayes_jmcm.files import check_writable, write_whole
 from bayes_jmcm.results.base import Result
+from bayes_jmcm.results.trial import TrialTables
 
 
 def render_summary(result: Result) -> str:
     return _templates().get_template("summary.html").render(result=result)
 
 
-def write_report(result: Result, path: Path) -> None:
-    from bayes_jmcm.report.sections import reading_guide, sections
+def write_report(result: Result, path: Path, trial: TrialTables | None = None) -> None:
+    from bayes_jmcm.report.sections import reading_guide, sections, trial_sections
 
     check_writable(path.expanduser().resolve())
     page = _templates().get_template("page.html")
     text = page.render(
         result=result,
         guide=reading_guide(result),
+        opening=[] if trial is None else trial_sections(trial),
         sections=sections(result),
         version=version("bayes-jmcm"),
     )

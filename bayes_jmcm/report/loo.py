@@ -12,6 +12,7 @@ _FEWEST_DRAWS = 100
 _MOST_SUBJECTS, _MOST_CELLS = 20_000, 250_000
 # Kallioinen and others' (2023) threshold for power-scaling.
 _SENSITIVE = 0.05
+_TIED = "Random effects tie the subjects together, so this is not done here."
 
 
 def loo_sections(posterior: Posterior) -> list[Section]:
@@ -43,6 +44,8 @@ def _loo(posterior: Posterior) -> Section:
 
 def _calibration(posterior: Posterior) -> Section:
     title = "Leaving out a visit (LOO-PIT)"
+    if posterior.core.design.other_groupings:
+        return Section(title, _TIED)
     if (posterior.core.study.visits.sizes**2).sum() > _MOST_CELLS:
         return Section(title, "These data are too large to do this here. See plots.loo_pit.")
     text = (
@@ -59,7 +62,7 @@ def _prior_sensitivity(posterior: Posterior) -> Section:
     if posterior.additions:
         return Section(title, "The PyMC model was extended, so its prior is not known here.")
     if posterior.core.design.other_groupings:
-        return Section(title, "Random effects tie the subjects together, so this is not done here.")
+        return Section(title, _TIED)
     table = checks.prior_sensitivity(posterior.core, posterior.idata, posterior.uncertainty.points)
     if table is None:
         return Section(title, "All the priors are flat, so there is none to strengthen or weaken.")

@@ -5,6 +5,7 @@ from functools import partial
 import pandas as pd
 
 from bayes_jmcm import plots
+from bayes_jmcm.design.levels import level_name
 from bayes_jmcm.likelihood.mixed.process import MixedProcess
 from bayes_jmcm.plots.style import GROUP_COLOURS
 from bayes_jmcm.report.loo import loo_sections
@@ -12,6 +13,7 @@ from bayes_jmcm.report.section import Drawer, Section, drawn
 from bayes_jmcm.results.base import Result
 from bayes_jmcm.results.joint import JointResult
 from bayes_jmcm.results.posterior import Posterior, Sampled
+from bayes_jmcm.results.trial import TrialTables
 
 # Checks factor every subject's matrix and simulate whole data sets.
 _MOST_WORK_FOR_CHECKS = 5_000_000
@@ -43,6 +45,18 @@ def sections(result: Result) -> list[Section]:
     found = [drawn(result, *picture) for picture in pictures]
     if isinstance(result, Posterior) and not _is_too_large(result):
         found += loo_sections(result)
+    return found
+
+
+def trial_sections(tables: TrialTables) -> list[Section]:
+    text = f"The arms' means and their differences, with {100 * tables.prob:g}% intervals."
+    found = [
+        drawn(tables.fit, "The trial", text, [(lambda _, axes: plots.trial(tables, axes=axes), 2)])
+    ]
+    for title, (text, table) in tables.as_text().items():
+        flat = table.rename(level_name).reset_index(list(range(1, table.index.nlevels)))
+        notes = tables.tests.attrs["notes"] if "F" in table else []
+        found.append(Section(title, " ".join([text, *notes]), table=flat))
     return found
 
 

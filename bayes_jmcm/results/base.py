@@ -159,11 +159,18 @@ class Result(ABC):
         weights: str = "equal",
         scale: str | None = None,
         prob: float = 0.95,
+        adjust: str | None = None,
     ) -> pd.DataFrame:
         """Differences of marginal means between the values of `factor`, within each of `by`.
 
         Each value is set against `reference` (by default the fit's first), or all against all
-        if `pairwise`. Intervals and p-values are not adjusted for multiplicity.
+        if `pairwise`.
+
+        Parameters
+        ----------
+        adjust : {"holm", "simultaneous"}, optional
+            For multiplicity, over all the rows of the table. Holm's p-values come with Bonferroni's
+            intervals. Simultaneous ones are from the multivariate t, or are a joint band of draws.
 
         Examples
         --------
@@ -174,7 +181,7 @@ class Result(ABC):
         """
         query = Query.of(by, at, weights, scale)
         return contrasts.contrast(
-            self.core, self.uncertainty, query, factor, reference, pairwise, prob
+            self.core, self.uncertainty, query, factor, reference, pairwise, prob, adjust
         )
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -192,10 +199,7 @@ class Result(ABC):
     def tables(self) -> dict[str, pd.DataFrame]:
         """The summary as text, with one table under each heading."""
         table = self.summary()
-        shown = pd.DataFrame(
-            {name: [_cell(str(name), x) for x in table[name]] for name in table}, table.index
-        )
-        shown = shown.rename(columns={"lower": "2.5%", "upper": "97.5%"})
+        shown = as_text(table)
         hidden = self._hidden_coefficients()
         shown = shown[~shown.index.isin(hidden)]
         tables = {
@@ -217,18 +221,7 @@ class Result(ABC):
         warn(problem, ConvergenceWarning)
 
     def __repr__(self) -> str:
-        width = max(map(len, self.facts)) + 2
-        lines = [self.title, *(f"  {label:<{width}}{text}" for label, text in self.facts.items())]
-        for heading, table in self.tables().items():
-            lines += ["", heading, textwrap.indent(table.to_string(col_space=9), "  ")]
-        for label, sentences in (("Note", self.notes), ("Warning", self.problems)):
-            if sentences:
-                lines.append("")
-            lines += [
-                textwrap.fill(f"{label}: {s}", _PAGE_WIDTH, subsequent_indent="  ")
-                for s in sentences
-            ]
-        return "\n".join(lines)
+        return as_page(self, self.tables(), self.notes)
 
     def _repr_html_(self) -> str:
         from bayes_jmcm.report import render_summary
@@ -244,6 +237,27 @@ class Result(ABC):
         }
 
 
+def as_page(result: Result, tables: dict[str, pd.DataFrame], notes: list[str]) -> str:
+    """Some tables as text, between a result's facts and its remarks."""
+    width = max(map(len, result.facts)) + 2
+    lines = [result.title, *(f"  {label:<{width}}{text}" for label, text in result.facts.items())]
+    for heading, table in tables.items():
+        lines += ["", heading, textwrap.indent(table.to_string(col_space=9), "  ")]
+    for label, sentences in (("Note", notes), ("Warning", result.problems)):
+        if sentences:
+            lines.append("")
+        lines += [
+            textwrap.fill(f"{label}: {s}", _PAGE_WIDTH, subsequent_indent="  ") for s in sentences
+        ]
+    return "\n".join(lines)
+
+
+def as_text(table: pd.DataFrame, prob: float = 0.95) -> pd.DataFrame:
+    cells = {name: [_cell(str(name), x) for x in table[name]] for name in table}
+    limits = {"lower": f"{50 - 50 * prob:g}%", "upper": f"{50 + 50 * prob:g}%"}
+    return pd.DataFrame(cells, table.index).rename(columns=limits)
+
+
 def _cell(column: str, value: float) -> str:
     if np.isnan(value):
         return ""
@@ -251,6 +265,8 @@ def _cell(column: str, value: float) -> str:
         return "<0.0001" if value < 1e-4 else f"{value:.4f}"
     if column in ("r_hat", "prob_positive"):
         return f"{value:.3f}"
-    if column.startswith("ess") or 1e3 <= abs(value) < 1e7:
+    if column in ("df", "den_df"):
+        return f"{value:.1f}"
+    if column.startswith(("ess", "num_df")) or 1e3 <= abs(value) < 1e7:
         return f"{value:.0f}"
     return f"{value:#.4g}"

@@ -13,8 +13,9 @@ from bayes_jmcm.design.grid import ReferenceGrid
 from bayes_jmcm.design.grid_weights import group_numbers
 from bayes_jmcm.design.levels import level_name, match_levels
 from bayes_jmcm.design.visits import Rows
-from bayes_jmcm.errors import DataError, listing
+from bayes_jmcm.errors import DataError, check_choice, listing
 from bayes_jmcm.results.means import Means
+from bayes_jmcm.results.multiplicity import holm
 from bayes_jmcm.results.uncertainty import Uncertainty
 
 
@@ -54,7 +55,10 @@ def contrast(
     reference: object,
     is_pairwise: bool,
     prob: float,
+    adjust: str | None = None,
 ) -> pd.DataFrame:
+    if adjust is not None:
+        check_choice("adjust", adjust, ("holm", "simultaneous"))
     by = query.by
     grid = _grid(core, replace(query, by=[*by, factor]))
     if factor in grid.idle:
@@ -90,10 +94,15 @@ def contrast(
     labels = groups.iloc[np.repeat(np.arange(len(groups)), len(compared))].copy()
     title = "comparison" if "contrast" in by else "contrast"
     labels[title] = [f"{names[b]} - {names[a]}" for a, b in compared] * len(groups)
-    table = uncertainty.summarise(differences, prob)
-    return table.assign(**uncertainty.evidence(differences)).set_axis(
-        _index(means.labelled(labels))
-    )
+    table = uncertainty.summarise(differences, prob).assign(**uncertainty.evidence(differences))
+    if adjust == "simultaneous":
+        table = table.assign(**uncertainty.simultaneous(differences, prob))
+    elif adjust == "holm":
+        if "p_value" not in table:
+            raise ValueError('A posterior has no p-values for Holm. Use adjust="simultaneous".')
+        lower, upper = uncertainty.limits(differences, 1 - (1 - prob) / len(table))
+        table = table.assign(lower=lower, upper=upper, p_value=holm(table["p_value"].to_numpy()))
+    return table.set_axis(_index(means.labelled(labels)))
 
 
 def _reference_position(core: Core, factor: str, reference: object, levels: pd.Index) -> int:
@@ -118,8 +127,9 @@ def _grid(core: Core, query: Query) -> ReferenceGrid:
 
 
 def _means(core: Core, uncertainty: Uncertainty, grid: ReferenceGrid, query: Query) -> Means:
-    basis = core.mean.basis_at(Rows(grid.rows), grid.time)
-    return Means.of(core, uncertainty.points, basis, grid.cell, grid.weight, query.scale)
+    rows = Rows(grid.rows)
+    basis, offset = core.mean.basis_at(rows, grid.time), core.mean.coder.offset(rows)
+    return Means.of(core, uncertainty.points, basis, grid.cell, grid.weight, query.scale, offset)
 
 
 def _index(labels: pd.DataFrame) -> pd.Index:

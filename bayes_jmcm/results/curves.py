@@ -34,9 +34,9 @@ def curves(core: JointCore, uncertainty: Uncertainty, at: At, prob: float) -> pd
     ):
         if design.parts[parameter].size == 0:
             continue
-        x, basis = _on_finest_grid(design.parts[parameter], grids)
+        x, basis, offset = _on_finest_grid(design.parts[parameter], grids)
         inverse_link = LINKS[core.link].inverse if name == "mean" else None
-        values = core.layout.of(parameter, points) @ basis.T
+        values = core.layout.of(parameter, points) @ basis.T + offset
         tables[name] = uncertainty.summarise(values, prob, inverse_link).assign(x=x)
 
     # A correlation depends on the visits in between, so it needs a real schedule and not a grid.
@@ -56,8 +56,10 @@ def curves(core: JointCore, uncertainty: Uncertainty, at: At, prob: float) -> pd
     return table[["curve", "x", "estimate", "lower", "upper"]]
 
 
-def _on_finest_grid(part: Part, grids: Sequence[tuple[Scope, Floats]]) -> tuple[Floats, Floats]:
-    return _first_accepted(lambda grid: (grid[1], part.basis_at(*grid)), grids)
+def _on_finest_grid(part: Part, grids: Sequence[tuple[Scope, Floats]]) -> tuple[Floats, ...]:
+    return _first_accepted(
+        lambda grid: (grid[1], part.basis_at(*grid), part.coder.offset(grid[0])), grids
+    )
 
 
 def _first_accepted[Grid, Value](function: Callable[[Grid], Value], grids: Sequence[Grid]) -> Value:

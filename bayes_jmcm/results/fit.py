@@ -17,9 +17,9 @@ from bayes_jmcm.priors.specs import describe_priors
 from bayes_jmcm.results import components, hypotheses, small_samples
 from bayes_jmcm.results.bootstrap import Bootstrap
 from bayes_jmcm.results.effective import counts, effective_in_joint
-from bayes_jmcm.results.estimates import METHODS, Optimum
+from bayes_jmcm.results.estimates import CORRECTIONS, METHODS, Optimum
 from bayes_jmcm.results.joint import JointResult
-from bayes_jmcm.results.uncertainty import NormalApproximation
+from bayes_jmcm.results.uncertainty import NormalApproximation, StudentApproximation
 from bayes_jmcm.results.wald import Hypothesis, TestResult
 
 if TYPE_CHECKING:
@@ -79,18 +79,22 @@ class Fit(JointResult):
         estimate: Estimate,
         is_robust: bool = False,
         absorbed: float | None = 0.0,
+        small_sample: str | None = None,
     ) -> None:
-        self.optimum = Optimum(model.core, method, estimate, is_robust, absorbed)
+        self.optimum = Optimum(model.core, method, estimate, is_robust, absorbed, small_sample)
         self.method, self.estimate, self.is_robust = method, estimate, is_robust
         self.strengths, self.absorbed = estimate.strengths, absorbed
         self.converged, criteria = self.optimum.converged, self.optimum.criteria
         self.loglik, self.n_parameters = criteria.loglik, criteria.n_parameters
         self.aic, self.bic = criteria.aic, criteria.bic
         self.jmcm_loglik, self.jmcm_bic = criteria.jmcm_loglik, criteria.jmcm_bic
-        # Curvature away from a maximum says nothing about uncertainty.
-        root = estimate.root if self.converged else np.where(estimate.root == 0, 0.0, np.nan)
-        of_nu = model.core.layout.spans["nu"]
-        super().__init__(model, _NormalInInverseNu(estimate.parameters, root, of_nu))
+        centre, root, correction = estimate.parameters, self.optimum.root, self.optimum.correction
+        super().__init__(
+            model,
+            _NormalInInverseNu(centre, root, model.core.layout.spans["nu"])
+            if correction is None
+            else StudentApproximation(centre, root, len(correction.root), correction.df),
+        )
 
     @classmethod
     def announce(
@@ -145,18 +149,50 @@ class Fit(JointResult):
         """The covariance matrix of the coefficients."""
         return super(Fit, self._with_errors(kind)).vcov()
 
-    def robust(self) -> "Fit":
+    def robust(self, kind: str = "CR0") -> "Fit":
         """This fit with sandwich errors in every interval and Wald test.
 
-        They allow for a wrong covariance model or family, if there are many subjects. It warns of
-        coefficients that rest on fewer than ten.
+        They allow for a wrong covariance model or family. ``"CR0"`` needs many subjects, and warns
+        of coefficients that rest on fewer than ten. ``"CR2"`` takes the bias out of the mean's, and
+        gives them Bell and McCaffrey's degrees of freedom.
         """
-        if self.is_robust:
+        check_choice("kind", kind, ("CR0", "CR2"))
+        small_sample = "CR2" if kind == "CR2" else None
+        if self.is_robust and self.optimum.small_sample == small_sample:
             return self
-        for problem in self.sandwich_problems:
-            warn(problem, SmallSampleWarning)
         estimate = self.optimum.with_sandwich().estimate
-        return Fit(self.model, self.method, estimate, is_robust=True, absorbed=self.absorbed)
+        fit = Fit(self.model, self.method, estimate, True, self.absorbed, small_sample)
+        for problem in fit.sandwich_problems:
+            warn(problem, SmallSampleWarning)
+        return fit
+
+    def satterthwaite(self) -> "Fit":
+        """This fit with t and F distributions for the mean, on Satterthwaite's degrees of freedom.
+
+        Its errors are those of generalised least squares, as in SAS. A sandwich keeps its own.
+        """
+        kind = (self.optimum.small_sample or "CR0") if self.is_robust else "satterthwaite"
+        return Fit(self.model, self.method, self.estimate, self.is_robust, self.absorbed, kind)
+
+    def kenward_roger(self) -> "Fit":
+        """This REML fit with Kenward and Roger's errors, t and F for the mean.
+
+        It is the linear form, which does not depend on how the covariance is parametrized.
+
+        Examples
+        --------
+        >>> children = bj.datasets.load("orthodont")
+        >>> formula = "distance | Subject | age ~ Sex * C(age) | C(age) | pair"
+        >>> model = bj.JointModel(formula, children)
+        >>> model.fit_mle(reml=True).kenward_roger().anova()["den_df"].round().tolist()
+        [25.0, 23.0, 23.0]
+        """
+        if self.method != "reml" or self.is_robust:
+            raise ValueError(
+                "Kenward-Roger needs fit_mle(reml=True), with the model's own errors. For maximum "
+                'likelihood use satterthwaite(), and for a sandwich robust("CR2").'
+            )
+        return Fit(self.model, self.method, self.estimate, False, self.absorbed, "kenward-roger")
 
     def wald_test(
         self,
@@ -215,6 +251,8 @@ class Fit(JointResult):
         facts["Log-likelihood"] = f"{self.loglik:.3f} ({self.jmcm_loglik:.3f} without the constant)"
         count = f"{self.n_parameters:.1f} effective" if self.absorbed else self.n_parameters
         facts["AIC, BIC"] = f"{self.aic:.2f}, {self.bic:.2f} ({count} parameters)"
+        if self.optimum.small_sample:
+            return facts | {"Tests of the mean": CORRECTIONS[self.optimum.small_sample]}
         return facts | ({"Standard errors": "sandwich"} if self.is_robust else {})
 
     @property
@@ -245,7 +283,10 @@ class Fit(JointResult):
     @cached_property
     def sandwich_problems(self) -> list[str]:
         way_out = "Use the model's own errors or the posterior, or merge small levels."
-        return small_samples.sandwich_problems(self.core.study, self.core.parts, way_out)
+        parts = dict(self.core.parts)
+        if self.optimum.small_sample == "CR2":
+            del parts["beta"]
+        return small_samples.sandwich_problems(self.core.study, parts, way_out)
 
     @property
     def problems(self) -> list[str]:
@@ -262,7 +303,7 @@ class Fit(JointResult):
 
     def _with_errors(self, kind: str) -> "Fit":
         check_choice("kind", kind, _KINDS)
-        return self.robust() if kind == "sandwich" else self
+        return self.robust() if kind == "sandwich" and not self.is_robust else self
 
     def _few_subjects(self) -> list[str]:
         share = small_samples.between_subject_share(self.core.study, self.core.design.mean)
@@ -270,10 +311,12 @@ class Fit(JointResult):
             size = small_samples.wald_size(1, self.n_subjects * (1 - share), 0.0)
         else:
             size = small_samples.wald_size(1, self.n_subjects, share)
-        if size <= small_samples.LOOSE:
+        if size <= small_samples.LOOSE or self.optimum.small_sample:
             return []
+        has_correction = self.method != "map" and self.core.is_normal_linear
+        also = " So does kenward_roger() of a REML fit." if has_correction else ""
         return [
             f"With {self.n_subjects:,} subjects for this mean, intervals from the normal "
             "distribution can be too narrow, and p-values too small. The posterior from sample() "
-            "allows for the estimated covariance."
+            f"allows for the estimated covariance.{also}"
         ]

@@ -1,7 +1,7 @@
 """Predictions, simulations and densities for rows that the model was not fitted to."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,14 @@ from scipy.special import logsumexp
 from bayes_jmcm import limits
 from bayes_jmcm.arrays import Bools, Data, Floats, Ints, Seed
 from bayes_jmcm.core.joint import JointCore
-from bayes_jmcm.data.frames import as_frame
+from bayes_jmcm.data.frames import as_frame, find_column, has_column
 from bayes_jmcm.design.new_rows import NewRows
 from bayes_jmcm.design.paths import Paths, Planner
 from bayes_jmcm.design.schedule import Times
+from bayes_jmcm.design.visits import identify_subjects
 from bayes_jmcm.errors import DataError
 from bayes_jmcm.likelihood.family import log_t_density
+from bayes_jmcm.likelihood.mixed.process import MixedProcess
 from bayes_jmcm.likelihood.process import Process
 from bayes_jmcm.results.predictive import COLUMNS, Predictive, condition, whiten
 from bayes_jmcm.results.uncertainty import NormalApproximation, Uncertainty, check_probability
@@ -100,7 +102,7 @@ def simulate(
             rows.index,
             Planner(core.study, core.parametrization, rows, schedule).joint(),
         )
-        process = _process(core, paths)
+        process = _sharing_groups(_process(core, paths), paths, as_frame(new))
     limits.check(len(index) * int(n), limits.DRAWN_VALUES, "Too many simulated values", "Lower n.")
     table, positions = np.full((len(index), n), np.nan), paths.visits.position[paths.wanted]
     for k, point in enumerate(uncertainty.random(rng, n)):
@@ -142,6 +144,24 @@ def _process(core: JointCore, paths: Paths) -> Process:
             "one covariance. Predict the fitted rows, or make it a fixed effect."
         )
     return core.process.moved_to(core.design, paths.visits, paths.has_mean)
+
+
+def _sharing_groups(process: Process, paths: Paths, new: pd.DataFrame) -> Process:
+    """Subjects whom the rows put in one group share its effects, which are drawn afresh."""
+    if not isinstance(process, MixedProcess):
+        return process
+    visits, levels = paths.visits, list(process.levels)
+    for i, effect in enumerate(process.effects):
+        names = tuple(map(str, effect.levels.names))
+        if not effect.is_subject and all(has_column(new, name) for name in names):
+            labels = pd.DataFrame({name: find_column(new, name).array for name in names})
+            level = identify_subjects(labels, names)[0][visits.position[paths.wanted]]
+            of_subject = np.zeros(len(visits.subjects), dtype=np.int64)
+            of_subject[visits.subject[paths.wanted]] = level
+            if np.any(level < 0) or np.any(of_subject[visits.subject[paths.wanted]] != level):
+                raise DataError(f"Each subject to simulate needs one level of {effect.group}.")
+            levels[i] = of_subject[visits.subject]
+    return replace(process, levels=tuple(levels))
 
 
 def held_or_varied(uncertainty: Uncertainty, parameter_uncertainty: bool) -> Uncertainty:

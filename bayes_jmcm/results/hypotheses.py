@@ -17,8 +17,15 @@ _MOST_FOR_MODEL_DF = 60
 
 
 def wald(fit: Optimum) -> Wald:
-    root = fit.estimate.root if fit.converged else np.full_like(fit.estimate.root, np.nan)
-    return Wald(fit.core, fit.estimate.parameters, root, partial(_wald_size, fit), _advice(fit))
+    root = fit.root if fit.converged else np.full_like(fit.estimate.root, np.nan)
+    return Wald(
+        fit.core,
+        fit.estimate.parameters,
+        root,
+        partial(_wald_size, fit),
+        _advice(fit),
+        fit.correction,
+    )
 
 
 def likelihood_ratio_test(one: Optimum, other: Optimum) -> TestResult:
@@ -37,8 +44,9 @@ def likelihood_ratio_test(one: Optimum, other: Optimum) -> TestResult:
         reason = nesting.why_not_nested(smaller, larger.core) or ""
         reason = reason and f"of the smaller, {reason}"
     if reason:
+        verb = "can be shown to be" if reason.endswith("to tell") else "is"
         raise ValueError(
-            f"Neither model is a special case of the other: {reason}. Use bj.compare instead."
+            f"Neither model {verb} a special case of the other: {reason}. Use bj.compare instead."
         )
     if free < restricted - 1e-4:
         raise ValueError(
@@ -71,6 +79,9 @@ def likelihood_ratio_test(one: Optimum, other: Optimum) -> TestResult:
 
 def _advice(fit: Optimum) -> str:
     instead = "the model's own errors, " if fit.is_robust else ""
+    if fit.method != "map" and fit.core.is_normal_linear:
+        call = 'robust("CR2")' if fit.is_robust else "kenward_roger() of a REML fit"
+        instead = f"{call} for tests of the mean, or else {instead}"
     return (
         f"Use {instead}fewer covariance parameters, a test of fewer coefficients, or the posterior "
         "from sample()."

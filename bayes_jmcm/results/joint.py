@@ -9,7 +9,13 @@ import pandas as pd
 from bayes_jmcm.arrays import At, Data, Floats, Seed
 from bayes_jmcm.core.joint import JointCore
 from bayes_jmcm.design.schedule import Times
-from bayes_jmcm.errors import ConvergenceWarning, PriorWarning, listing, warn
+from bayes_jmcm.errors import (
+    ConvergenceWarning,
+    DataWarning,
+    PriorWarning,
+    check_choice,
+    warn,
+)
 from bayes_jmcm.results import components, curves, forecast, random_effects, subjects
 from bayes_jmcm.results.base import Result
 from bayes_jmcm.results.influence import Influence
@@ -74,6 +80,12 @@ class JointResult(Result):
         With `prob`, there is a row for each effect of each, with its ``estimate``, ``sd`` and
         normal ``lower`` and ``upper``. These allow for the uncertainty of the parameters.
         """
+        if any(block == "random" for block, _ in self._unknown):
+            warn(
+                "The data don't fix the variance of these effects, so other predictions fit as "
+                "well. See the notes.",
+                DataWarning,
+            )
         return random_effects.random_effects(self.core, self.uncertainty, group, prob)
 
     @property
@@ -86,8 +98,12 @@ class JointResult(Result):
 
         ``"pearson"`` divides ``"raw"`` by each visit's sd, and ``"whitened"`` by the subject's
         Cholesky factor, which leaves them uncorrelated. Under the t family both use the scale
-        matrix, and so follow a t distribution.
+        matrix, and so follow a t distribution. ``"conditional"`` takes the predicted random
+        effects from ``"raw"``, as lme4 does.
         """
+        check_choice("kind", kind, ("raw", "pearson", "whitened", "conditional"))
+        if kind == "conditional":
+            return random_effects.conditional_residuals(self.core, self.uncertainty)
         return subjects.residuals(self.core, self.uncertainty, kind)
 
     def subject_weights(self) -> pd.DataFrame:
@@ -175,7 +191,7 @@ class JointResult(Result):
         if groups := dict.fromkeys(effect.group for effect in self.core.design.other_groupings):
             notes.append(
                 "Covariances, residuals and forecasts are those of a subject in a new "
-                f"{listing(groups)}."
+                f"{' and a new '.join(groups)}."
             )
         return notes
 

@@ -42,14 +42,17 @@ class Means:
         group: Ints,
         weight: Floats,
         scale: str | None,
+        offset: Floats | float = 0.0,
     ) -> "Means":
         """The rows of `basis` are in order of `group`, and their weights sum to 1 in each."""
         scale = scale or core.usual_scale
         check_choice("scale", scale, ("link", "response"))
         coordinates, (kinds, shifts) = core.layout.of("beta", points), core.shifts(points)
         starts = np.flatnonzero(np.diff(group, prepend=-1))
+        offset = np.broadcast_to(offset, len(basis))
         if scale == "link" or core.link == "identity":
             predictor = coordinates @ np.add.reduceat(basis * weight[:, None], starts).T
+            predictor += np.add.reduceat(offset * weight, starts)
             return cls(predictor[..., None] + shifts[:, None], kinds, None)
         values, inverse = (
             np.zeros((len(points), len(starts), shifts.shape[1])),
@@ -57,7 +60,9 @@ class Means:
         )
         for start, end in pairwise([*range(0, len(basis), _MOST_ROWS), len(basis)]):
             rows = slice(start, end)
-            means = inverse((coordinates @ basis[rows].T)[..., None] + shifts[:, None])
+            means = inverse(
+                (coordinates @ basis[rows].T + offset[rows])[..., None] + shifts[:, None]
+            )
             own, firsts = np.unique(group[rows], return_index=True)
             values[:, own] += np.add.reduceat(means * weight[rows, None], firsts, axis=1)
         return cls(values, kinds, core.link)

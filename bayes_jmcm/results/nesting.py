@@ -12,6 +12,7 @@ from bayes_jmcm.covariance.structure import Structure
 from bayes_jmcm.design.part import Part
 from bayes_jmcm.design.study import Study
 from bayes_jmcm.errors import DataError
+from bayes_jmcm.likelihood.mixed.process import MixedProcess
 from bayes_jmcm.likelihood.process import Process
 from bayes_jmcm.results.estimates import Optimum
 
@@ -42,7 +43,7 @@ def comparable_logliks(fits: Sequence[Optimum]) -> list[float]:
         return [fit.criteria.loglik for fit in fits]
     means = [fit.core.mean for fit in fits]
     if any(fit.method != "reml" for fit in fits) or any(
-        mean.size != means[0].size or not _spans(mean.basis, means[0].basis) for mean in means
+        mean.size != means[0].size or not _holds(mean, means[0]) for mean in means
     ):
         raise ValueError(
             "REML fits compare only with REML fits that have the same mean part. Use reml=False."
@@ -62,17 +63,17 @@ def why_not_nested(smaller: Optimum, larger: JointCore) -> str | None:
     if not _holds_mean(model, larger, point):
         linked = "" if model.link == larger.link else ", under the other's link"
         return f"its mean is not among the other's{linked}"
-    if reason := _why_components_differ(model, larger):
-        return reason
-    if isinstance(model.parametrization, Structure) or isinstance(
-        larger.parametrization, Structure
-    ):
-        return _why_structures_differ(model, larger)
+    is_absorbed = _is_absorbed(model, larger)
+    if not is_absorbed:
+        if reason := _why_components_differ(model, larger):
+            return reason
+        if any(isinstance(core.parametrization, Structure) for core in (model, larger)):
+            return _why_structures_differ(model, larger)
     own, other = _bearing(model), _bearing(larger)
     if not np.array_equal(model.study.observed[own], larger.study.observed[other]):
         return "they treat missed visits differently"
     try:
-        log_variance, pairs, dependence = _as_predictors(model, larger, point, own)
+        log_variance, pairs, dependence = _as_predictors(model, larger, point, own, is_absorbed)
     except (NotImplementedError, DataError):
         return f"its covariance can't be put in {larger.parametrization.name}'s terms to tell"
     kept, wanted = _pair_numbers(larger.study, other)
@@ -91,7 +92,23 @@ def why_not_nested(smaller: Optimum, larger: JointCore) -> str | None:
     return None
 
 
+def _is_absorbed(model: JointCore, larger: JointCore) -> bool:
+    """Whether the larger's parametrization must hold every source of the smaller's covariance."""
+    design = model.design
+    is_independent = not (design.dependence.size or design.effects or design.has_nugget)
+    return (
+        isinstance(model.process, MixedProcess)
+        and not isinstance(larger.process, MixedProcess)
+        and not (is_independent or design.other_groupings or model.options.weights)
+    )
+
+
 def _why_components_differ(model: JointCore, larger: JointCore) -> str | None:
+    ratio = np.log(model.design.error_scale[model.study.observed]) - np.log(
+        larger.design.error_scale[larger.study.observed]
+    )
+    if np.ptp(ratio) > 1e-9:
+        return "its weights are not the other's"
     if model.design.has_nugget and not larger.design.has_nugget:
         return "it has a nugget, which the other lacks"
     held = _correlated_sets(larger)
@@ -139,7 +156,7 @@ def variances_at_zero(smaller: JointCore, larger: JointCore) -> int:
             + int(decays)
         )
 
-    return count(larger) - count(smaller)
+    return max(count(larger) - count(smaller), 0)
 
 
 def added_directions(smaller: Part, larger: Part) -> Floats:
@@ -149,11 +166,17 @@ def added_directions(smaller: Part, larger: Part) -> Floats:
 
 def _holds_mean(model: JointCore, larger: JointCore, point: Floats) -> bool:
     if model.link == larger.link:
-        return _spans(larger.design.mean.basis, model.design.mean.basis)
+        return _holds(larger.mean, model.mean)
     mean = model.process.mean(point)
     if larger.link == "log" and mean.min() <= 0:
         return False
-    return _spans(larger.design.mean.basis, np.log(mean) if larger.link == "log" else mean)
+    predictor = np.log(mean) if larger.link == "log" else mean
+    return _spans(larger.mean.basis, predictor - larger.mean.offset)
+
+
+def _holds(larger: Part, smaller: Part) -> bool:
+    shift = smaller.offset - larger.offset
+    return _spans(larger.basis, smaller.basis) and _spans(larger.basis, shift)
 
 
 def _are_alike(one: object, other: object) -> bool:
@@ -190,17 +213,19 @@ def _pair_numbers(study: Study, bearing: Bools) -> tuple[Bools, Ints]:
 
 
 def _as_predictors(
-    model: JointCore, larger: JointCore, point: Floats, bearing: Bools
+    model: JointCore, larger: JointCore, point: Floats, bearing: Bools, is_absorbed: bool
 ) -> tuple[Floats, Ints, Floats]:
     """The smaller model's log variances, pairs and dependence, in the larger's parametrization."""
     process, study = model.process, model.study
-    if _are_alike(model.parametrization, larger.parametrization):
+    if _are_alike(model.parametrization, larger.parametrization) and not is_absorbed:
         kept, pairs = _pair_numbers(study, bearing)
         return process.log_variance(point)[bearing], pairs, process.dependence(point)[kept]
     sizes, pieces, known = np.bincount(study.visits.subject[bearing]), [], {}
     for subject, size in enumerate(sizes):
-        # The random effects and the nugget have been matched already.
-        factor = Process.factors(process, point[None], np.array([subject]))[0, 0]
+        # Otherwise the random effects and the nugget have been matched already.
+        factor = (type(process) if is_absorbed else Process).factors(
+            process, point[None], np.array([subject])
+        )[0, 0]
         scale = (factor @ factor.T)[:size, :size]
         if (key := scale.tobytes()) not in known:
             known[key] = larger.parametrization.decompose(scale)

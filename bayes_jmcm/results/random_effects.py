@@ -1,6 +1,5 @@
 """Each group's random effects, given the data: their best linear predictors, and their errors."""
 
-from dataclasses import replace
 from statistics import NormalDist
 
 import numpy as np
@@ -45,10 +44,24 @@ def random_effects(
         means.mean(axis=0).ravel(),
         np.hypot(np.sqrt(variances.mean(axis=0)).ravel(), of_parameters),
     )
+    # At a variance of zero the delta method sees no doubt, though the variance itself has some.
+    sd[~variances.any(axis=0).ravel()] = np.nan
     index = pd.DataFrame(0, levels, pd.Index(names, name="effect")).stack().index
     reach = NormalDist().inv_cdf(0.5 + prob / 2) * sd
     columns = {"estimate": estimate, "sd": sd, "lower": estimate - reach, "upper": estimate + reach}
     return pd.DataFrame(columns, index)
+
+
+def conditional_residuals(core: JointCore, uncertainty: Uncertainty) -> pd.Series:
+    point, seen = uncertainty.centre, core.study.observed
+    values = core.design.response - core.process.mean(point)
+    for i, (means, _) in (
+        _given_the_data(core, point, True) if core.design.effects else {}
+    ).items():
+        effect = core.design.effects[i]
+        level = (core.study.visits.subject if effect.is_subject else effect.level)[seen]
+        values -= np.sum(effect.basis[seen] * np.linalg.solve(effect.to_terms, means.T).T[level], 1)
+    return core.study.in_input_order(values).rename("conditional")
 
 
 def _chosen(core: JointCore, group: str | None) -> list[int]:
@@ -87,9 +100,7 @@ def _given_the_data(core: JointCore, point: Floats, with_subjects: bool) -> dict
         return moments
 
     own = [i for i, effect in enumerate(effects) if effect.is_subject]
-    alone = replace(
-        process, bases=tuple(b * e.is_subject for b, e in zip(process.bases, effects, strict=True))
-    )
+    alone = process.given_groups()
     study, nu = core.study, float(core.layout.nu(point))
     residual = np.zeros(len(study.visits))
     residual[study.observed] = core.design.response - process.mean(point)
@@ -100,8 +111,7 @@ def _given_the_data(core: JointCore, point: Floats, with_subjects: bool) -> dict
     for _, subjects in alike_subjects(core, 1):
         seen = np.flatnonzero(study.observed[study.visits.rows_of(subjects[0])])
         rows = study.visits.starts[subjects, None] + seen
-        error, serial, between = alone.pieces(point[None], subjects).values()
-        precision = np.linalg.inv((error + serial + between)[0][:, seen[:, None], seen])
+        precision = np.linalg.inv(alone.matrices(point[None], subjects)[0][:, seen[:, None], seen])
         shared = found.covariance[
             column[rows][:, :, None, :, None], column[rows][:, None, :, None, :]
         ]

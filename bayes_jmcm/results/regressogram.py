@@ -26,7 +26,7 @@ def regressogram(core: JointCore, uncertainty: Uncertainty, bins: int | None) ->
     if isinstance(core.process, MixedProcess):
         raise ValueError(
             "A regressogram decomposes the whole covariance, so it has no counterpart beside "
-            "random effects, a nugget or a correlation function. Use plots.variogram."
+            "random effects, a nugget, a correlation function or weights. Use plots.variogram."
         )
     residual[study.observed] = core.design.response - core.process.mean(uncertainty.centre)
     is_balanced = (

@@ -9,7 +9,6 @@ from scipy.special import chdtrc, fdtrc
 
 from bayes_jmcm.arrays import Floats, offsets
 from bayes_jmcm.core.joint import JointCore
-from bayes_jmcm.errors import check_choice
 from bayes_jmcm.likelihood.family import subject_weights
 from bayes_jmcm.results.uncertainty import Uncertainty
 
@@ -79,7 +78,6 @@ def correlations(covariance: Floats) -> Floats:
 
 
 def residuals(core: JointCore, uncertainty: Uncertainty, kind: str) -> pd.Series:
-    check_choice("kind", kind, ("raw", "pearson", "whitened"))
     centre = uncertainty.centre
     values = core.design.response - core.process.mean(centre)
     if kind == "raw":

@@ -7,13 +7,13 @@ with an interval: by the delta method for a point fit, and by quantiles for a se
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import stdtr, stdtrit
 
 from bayes_jmcm.arrays import Floats
+from bayes_jmcm.results import multiplicity
 
 _DELTA_STEP = 1e-3
 _MOST_CELLS = 20_000_000
@@ -40,6 +40,10 @@ class Uncertainty(ABC):
     @abstractmethod
     def evidence(self, values: Floats) -> dict[str, Floats]:
         """A named column that says how surely each value differs from zero."""
+
+    @abstractmethod
+    def simultaneous(self, values: Floats, prob: float) -> dict[str, Floats]:
+        """``lower``, ``upper`` and any ``p_value`` that hold for all the values at once."""
 
     @abstractmethod
     def random(self, rng: np.random.Generator, count: int) -> Floats:
@@ -101,25 +105,65 @@ class NormalApproximation(Uncertainty):
         return self.mean + np.vstack([np.zeros(len(self.mean)), steps, -steps])
 
     def estimate_and_sd(self, values: Floats) -> tuple[Floats, Floats]:
+        with np.errstate(invalid="ignore", over="ignore"):
+            return values[0], np.linalg.norm(self.slopes(values), axis=0)
+
+    def slopes(self, values: Floats) -> Floats:
+        """Along each column of `root`."""
         above, below = np.split(values[1:], 2)
         with np.errstate(invalid="ignore", over="ignore"):
-            return values[0], np.linalg.norm(above - below, axis=0) / (2 * _DELTA_STEP)
+            return (above - below) / (2 * _DELTA_STEP)
+
+    def df(self, values: Floats) -> Floats:
+        return np.full(values.shape[1:], np.inf)
 
     def limits(self, values: Floats, prob: float) -> tuple[Floats, Floats]:
         estimate, sd = self.estimate_and_sd(values)
-        reach = NormalDist().inv_cdf(0.5 + prob / 2) * sd
+        reach = stdtrit(self.df(values), 0.5 + prob / 2) * sd
         return estimate - reach, estimate + reach
 
     def evidence(self, values: Floats) -> dict[str, Floats]:
         estimate, sd = self.estimate_and_sd(values)
         with np.errstate(all="ignore"):
-            return {"p_value": 2 * ndtr(-np.abs(estimate / sd))}
+            return {"p_value": 2 * stdtr(self.df(values), -np.abs(estimate / sd))}
+
+    def simultaneous(self, values: Floats, prob: float) -> dict[str, Floats]:
+        return multiplicity.by_largest_t(values[0], self.slopes(values), self.df(values), prob)
 
     def random(self, rng: np.random.Generator, count: int) -> Floats:
         return self.mean + rng.standard_normal((count, self.root.shape[1])) @ self.root.T
 
     def thinned(self, most: int) -> "NormalApproximation":
         return self
+
+
+@dataclass(frozen=True)
+class StudentApproximation(NormalApproximation):
+    """A function of the mean's coefficients alone gets a t distribution, and a ``df`` column.
+
+    The first `size` rows and columns of `root` are the mean's, and the rest has no share in them.
+    `df_along` takes rows of weights on the mean's coordinates.
+    """
+
+    size: int
+    df_along: Callable[[Floats], Floats]
+
+    def df(self, values: Floats) -> Floats:
+        own, others = np.split(self.slopes(values), [self.size])
+        df = np.full(values.shape[1], np.inf)
+        is_of_mean = np.linalg.norm(others, axis=0) < 1e-6 * np.linalg.norm(own, axis=0)
+        if is_of_mean.any():
+            weights = np.linalg.lstsq(self.root[: self.size, : self.size].T, own[:, is_of_mean])[0]
+            df[is_of_mean] = self.df_along(weights.T)
+        return df
+
+    def summarise(
+        self, values: Floats, prob: float, inverse_link: Callable[[Floats], Floats] | None = None
+    ) -> pd.DataFrame:
+        table, df = super().summarise(values, prob, inverse_link), self.df(values)
+        if np.isfinite(df).any():
+            table.insert(2, "df", df)
+        return table
 
 
 @dataclass(frozen=True)
@@ -163,6 +207,9 @@ class Draws(Uncertainty):
     def evidence(self, values: Floats) -> dict[str, Floats]:
         return {"prob_positive": np.mean(values > 0, axis=0)}
 
+    def simultaneous(self, values: Floats, prob: float) -> dict[str, Floats]:
+        return multiplicity.joint_band(values, prob)
+
     def random(self, rng: np.random.Generator, count: int) -> Floats:
         return rng.choice(self.draws, count, replace=count > len(self.draws))
 
@@ -197,6 +244,10 @@ class Refits(Draws):
     def evidence(self, values: Floats) -> dict[str, Floats]:
         rarer_sign = np.minimum(np.sum(values[1:] <= 0, axis=0), np.sum(values[1:] >= 0, axis=0))
         return {"p_value": np.minimum(2 * (rarer_sign + 1) / len(values), 1)}
+
+    def simultaneous(self, values: Floats, prob: float) -> dict[str, Floats]:
+        adjusted = multiplicity.by_largest_refit(values[1:])
+        return multiplicity.joint_band(values[1:], prob) | {"p_value": adjusted}
 
 
 def check_probability(prob: float) -> None:

@@ -1,11 +1,12 @@
 """Wald tests, for any model whose estimates have a covariance matrix."""
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
+from scipy.special import chdtrc, fdtrc
 
 from bayes_jmcm.arrays import Bools, Floats
 from bayes_jmcm.core.base import Core
@@ -13,6 +14,7 @@ from bayes_jmcm.design.effects import taken_at_zero, type_three
 from bayes_jmcm.design.part import Part
 from bayes_jmcm.errors import SmallSampleWarning, check_choice, listing, warn
 from bayes_jmcm.results import small_samples
+from bayes_jmcm.results.corrections.base import Correction
 
 type Hypothesis = str | Sequence[str] | pd.DataFrame
 
@@ -21,13 +23,15 @@ type Hypothesis = str | Sequence[str] | pd.DataFrame
 class TestResult:
     """A statistic, and its p-value from the chi-squared distribution on `df` degrees of freedom.
 
-    `notes` say what was tested, where that may surprise, and how far to trust the p-value.
+    After a small-sample correction it is F, on `df` and a finite `den_df`. `notes` say what
+    was tested, where that may surprise, and how far to trust the p-value.
     """
 
     statistic: float
     df: int
     p_value: float
     notes: list[str] = field(default_factory=list, compare=False)
+    den_df: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,8 @@ class Wald:
         The rough true size of a 5% test, along some orthonormal directions of a part.
     advice : str
         What to do if that is too large.
+    correction : optional
+        What makes F tests of those of the mean.
     """
 
     core: Core
@@ -48,6 +54,7 @@ class Wald:
     root: Floats
     size: Callable[[Part, Floats], float]
     advice: str
+    correction: Correction | None = None
 
     def test(self, terms: Hypothesis, parameter: str) -> TestResult:
         check_choice("parameter", parameter, list(self.core.parts))
@@ -55,39 +62,45 @@ class Wald:
         reported = list(self.core.layout.term_maps[parameter].index)
         combinations = _combinations(part, reported, terms, parameter)
         _refuse_smooths(part, combinations.any(axis=0))
-        statistic, size = self._statistic(parameter, combinations @ part.to_terms)
+        found, size = self._tested(parameter, combinations @ part.to_terms)
         notes = [] if isinstance(terms, pd.DataFrame) else _what_was_tested(part, combinations)
         notes += judged(size, "this test", self.core, self.advice)
-        count = len(combinations)
-        return TestResult(statistic, count, float(chdtrc(count, statistic)), notes)
+        return replace(found, notes=found.notes + notes)
 
     def anova(self) -> pd.DataFrame:
         _refuse_smooths(self.core.mean, np.ones(self.core.mean.size, dtype=bool))
-        rows, sizes = {}, {}
+        rows, sizes, notes = {}, {}, list[str]()
         for term, hypothesis in type_three(self.core.mean, self.core.study.observed_rows).items():
-            statistic, sizes[term] = self._statistic("beta", hypothesis)
-            count = len(hypothesis)
-            rows[term] = [count, np.inf, statistic / count, chdtrc(count, statistic)]
+            found, sizes[term] = self._tested("beta", hypothesis, f"the test of {term}")
+            f = found.statistic / (found.df if self.correction is None else 1)
+            rows[term] = [found.df, found.den_df, f, found.p_value]
+            notes += found.notes
         table = pd.DataFrame(
             list(rows.values()),
             pd.Index(list(rows), name="term"),
             ["num_df", "den_df", "F", "p_value"],
         )
-        table.attrs["notes"] = [
-            note
-            for term, size in sizes.items()
-            for note in judged(size, f"the test of {term}", self.core, self.advice)
-        ] + [
-            f"{term} is tested where {listing(covariates)} is 0, as SAS tests it. For a spline or "
-            "poly(), that is where all its columns are 0. contrast() takes any other value."
-            for term, covariates in taken_at_zero(
-                self.core.mean, self.core.study.observed_rows
-            ).items()
-        ]
+        table.attrs["notes"] = (
+            notes
+            + [
+                note
+                for term, size in sizes.items()
+                for note in judged(size, f"the test of {term}", self.core, self.advice)
+            ]
+            + [
+                f"{term} is tested where {listing(covariates)} is 0, as SAS tests it. For a spline "
+                "or poly(), that is where all its columns are 0. contrast() takes any other value."
+                for term, covariates in taken_at_zero(
+                    self.core.mean, self.core.study.observed_rows
+                ).items()
+            ]
+        )
         return table
 
-    def _statistic(self, parameter: str, hypothesis: Floats) -> tuple[float, float]:
-        """The statistic for some rows of weights on a part's coordinates, and the test's size."""
+    def _tested(
+        self, parameter: str, hypothesis: Floats, name: str = "this test"
+    ) -> tuple[TestResult, float]:
+        """The test of some rows of weights on a part's coordinates, and its true size."""
         span = self.core.layout.spans[parameter]
         # Raw powers differ in size by many orders, so test an orthonormal set with the same span.
         directions = np.linalg.qr(hypothesis.T).Q.T
@@ -102,7 +115,18 @@ class Wald:
                 "sandwich needs more subjects than coefficients."
             )
         statistic = float(value @ np.linalg.solve(root @ root.T, value))
-        return statistic, self.size(self.core.parts[parameter], directions)
+        count = len(directions)
+        if self.correction is None or parameter != "beta":
+            size = self.size(self.core.parts[parameter], directions)
+            return TestResult(statistic, count, float(chdtrc(count, statistic))), size
+        with np.errstate(all="ignore"):
+            factor, df = self.correction.jointly(hypothesis)
+        if not (factor > 0 and df > 0):
+            note = f"Too few subjects inform {name} for an F distribution, so it is left blank."
+            warn(note, SmallSampleWarning)
+            return TestResult(math.nan, count, math.nan, [note], math.nan), small_samples.LEVEL
+        f = factor * statistic / count
+        return TestResult(f, count, float(fdtrc(count, df, f)), [], df), small_samples.LEVEL
 
 
 def judged(size: float, test: str, core: Core, advice: str) -> list[str]:

@@ -12,7 +12,8 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from bayes_jmcm.arrays import Data, Floats
-from bayes_jmcm.covariance import Covariance
+from bayes_jmcm.covariance import Covariance, as_parametrization
+from bayes_jmcm.covariance.structure import Structure
 from bayes_jmcm.design.joint import PART_NAMES
 from bayes_jmcm.design.part import DegreeError, Part, check_degrees
 from bayes_jmcm.errors import ConvergenceWarning, DataWarning, check_choice, warn
@@ -72,6 +73,8 @@ def select_degrees(
     if "priors" in model_options:
         raise ValueError("select_degrees ranks maximum-likelihood fits, so it takes no priors.")
     lowest, highest = check_degrees(min_degrees, 3), check_degrees(max_degrees, 3)
+    if isinstance(as_parametrization(covariance), Structure):
+        lowest, highest = (*lowest[:2], 0), (*highest[:2], 0)
     if any(low > high for low, high in zip(lowest, highest, strict=True)):
         raise ValueError(f"min_degrees {lowest} exceeds max_degrees {highest}.")
     model = _largest_model(

@@ -22,6 +22,7 @@ def encode(result: Result) -> tuple[dict[str, Any], dict[str, Any]]:
             fields = {name: getattr(estimate, name) for name in ("loglik", "failure", "strengths")}
             fields |= {"method": result.method, "is_robust": result.is_robust}
             fields |= {"maxima": estimate.maxima, "absorbed": result.absorbed}
+            fields |= {"small_sample": result.optimum.small_sample}
             arrays = {"parameters": estimate.parameters, "root": estimate.root}
             return fields, arrays if estimate.flat is None else arrays | {"flat": estimate.flat}
         case Bootstrap():
@@ -78,4 +79,6 @@ def _decode_fit(model: JointModel, fields: dict[str, Any], arrays: dict[str, Flo
         arrays.get("flat"),
     )
     absorbed = fields.get("absorbed", None if fields["method"] == "map" else 0.0)
-    return Fit(model, fields["method"], estimate, fields["is_robust"], absorbed)
+    return Fit(
+        model, fields["method"], estimate, fields["is_robust"], absorbed, fields.get("small_sample")
+    )

@@ -9,7 +9,7 @@ import time
 from collections.abc import Iterator, Sequence
 from itertools import batched
 
-from benchmarks.differential import comparison, judge, ours, queries, report
+from benchmarks.differential import comparison, judge, mixed, ours, queries, report
 
 # Starting R costs as much as several models do.
 _MODELS_PER_PROCESS = 100
@@ -20,6 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--models", type=int, default=100, metavar="N", help="(default: 100)")
     parser.add_argument("--seed", type=int, default=0, metavar="S", help="(default: 0)")
     parser.add_argument("--only", type=int, metavar="INDEX", help="run this one model of the seed")
+    parser.add_argument("--mixed", action="store_true", help="models with random effects instead")
     options = parser.parse_args(arguments)
     if options.models < 1:
         parser.error("--models must be 1 or more")
@@ -29,6 +30,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     began, outcomes = time.perf_counter(), []
     try:
+        if options.mixed:
+            return mixed.run(options.seed, indices)
         judge.check_installed()
         for outcome in _run(options.seed, indices):
             outcomes.append(outcome)

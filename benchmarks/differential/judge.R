@@ -1,4 +1,4 @@
-# R's answers. Usage: Rscript judge.R <this folder> <cases> <answers> <log-likelihood tolerance>
+# R's answers. Usage: Rscript judge.R <cases> <answers> <this folder> <log-likelihood tolerance>
 # Both files have one JSON object on each line.
 
 suppressPackageStartupMessages({
@@ -7,8 +7,8 @@ suppressPackageStartupMessages({
   library(splines)
 })
 arguments <- commandArgs(trailingOnly = TRUE)
-source(file.path(arguments[1], "fitting.R"))
-source(file.path(arguments[1], "means.R"))
+source(file.path(arguments[3], "fitting.R"))
+source(file.path(arguments[3], "means.R"))
 
 # Values, and the unit in which a difference from them is measured.
 quantity <- function(value, unit = 1) list(value = I(c(unname(value))), unit = I(c(unname(unit))))
@@ -112,9 +112,9 @@ judge <- function(spec, tolerance) {
   list(status = "fitted", answers = lapply(spec$queries, answer))
 }
 
-answers <- vapply(readLines(arguments[2]), function(line) {
+answers <- vapply(readLines(arguments[1]), function(line) {
   spec <- jsonlite::fromJSON(line, simplifyDataFrame = FALSE)
   verdict <- judge(spec, tolerance = as.numeric(arguments[4]))
   as.character(jsonlite::toJSON(verdict, auto_unbox = TRUE, digits = NA, na = "null"))
 }, "", USE.NAMES = FALSE)
-writeLines(answers, arguments[3])
+writeLines(answers, arguments[2])

@@ -18,11 +18,11 @@ class RError(RuntimeError):
     """R is not there, lacks a package, or stopped."""
 
 
-def check_installed() -> None:
+def check_installed(packages: Sequence[str] = _PACKAGES) -> None:
     if shutil.which("Rscript") is None:
-        raise RError(f"This needs Rscript on the PATH, with the packages {', '.join(_PACKAGES)}.")
+        raise RError(f"This needs Rscript on the PATH, with the packages {', '.join(packages)}.")
     absent = "cat(Filter(function(p) !nzchar(system.file(package = p)), commandArgs(TRUE)))"
-    if names := _rscript("-e", absent, *_PACKAGES).split():
+    if names := _rscript("-e", absent, *packages).split():
         raise RError(f"R lacks {', '.join(names)}. Install with install.packages().")
 
 
@@ -30,12 +30,16 @@ def answer(
     cases: Sequence[Case], answers: Sequence[ours.Answers | ours.Failure], loglik_tolerance: float
 ) -> list[dict[str, Any]]:
     """For each case a ``status``, with ``answers`` if it is "fitted" and a ``message`` if not."""
-    lines = [json.dumps(_plain(case, own)) for case, own in zip(cases, answers, strict=True)]
-    here = Path(__file__).parent
+    plain = [_plain(case, own) for case, own in zip(cases, answers, strict=True)]
+    return through("judge.R", plain, Path(__file__).parent, loglik_tolerance)
+
+
+def through(script: str, cases: Sequence[dict[str, Any]], *more: object) -> list[dict[str, Any]]:
+    """What a script writes, given a file of cases, one for its answers, and `more` arguments."""
     with tempfile.TemporaryDirectory() as folder:
         source, target = Path(folder, "cases.jsonl"), Path(folder, "answers.jsonl")
-        source.write_text("\n".join(lines) + "\n")
-        _rscript(*map(str, (here / "judge.R", here, source, target, loglik_tolerance)))
+        source.write_text("".join(json.dumps(case) + "\n" for case in cases))
+        _rscript(*map(str, (Path(__file__).with_name(script), source, target, *more)))
         return [json.loads(line) for line in target.read_text().splitlines()]
 
 

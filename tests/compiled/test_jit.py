@@ -73,3 +73,33 @@ print(fused.__file__, fused.cache_key(bj.HPC().kernel))
     with (copy / "likelihood" / "packing.py").open("a") as file:
         file.write("PAIR_END, RESPONSES = RESPONSES, PAIR_END\n")
     assert key() != before
+
+
+CLOSURES = """
+import sys
+from bayes_jmcm.compiled.jit import compile_cached, routine, with_globals
+
+def outer(x):
+    return inner(x)
+
+def build(amount):
+    @routine
+    def shift(x):
+        # Long enough not to be inlined.
+        for k in range(2, x):
+            x = {steps}
+        return x + amount
+    return compile_cached(with_globals(outer, inner=shift), str(amount))
+
+print(*(build(int(amount))(1) for amount in sys.argv[1:]))
+"""
+
+
+def test_closures_that_were_cached_apart_keep_their_own_code(tmp_path):
+    steps = " + ".join(f"x % (k + {i})" for i in range(60))
+    (tmp_path / "closures.py").write_text(CLOSURES.format(steps=steps))
+    found = [
+        subprocess.check_output([sys.executable, tmp_path / "closures.py", *amounts], text=True)
+        for amounts in ("1", "5", "15")
+    ]
+    assert found[-1].split() == ["2", "6"]

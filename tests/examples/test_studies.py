@@ -10,7 +10,7 @@ from studies import calibration, coverage, dense, shrinkage
 from studies.__main__ import main
 from studies.papers import maadooliat, zhang_leng_tang, zhang_liu_li
 from studies.running import Settings, mean_and_error
-from studies.uniformity import UniformityTest, holm
+from studies.uniformity import UniformityTest
 
 pytestmark = pytest.mark.examples
 
@@ -44,10 +44,6 @@ def test_the_rank_test_and_its_band_keep_their_level():
     assert np.any((excess < lower) | (excess > upper), axis=1).mean() == pytest.approx(
         0.05, abs=0.015
     )
-
-
-def test_holm():
-    assert holm(np.array([0.04, 0.01, 0.03, 0.6])) == pytest.approx([0.09, 0.04, 0.09, 0.6])
 
 
 @pytest.mark.parametrize("kind", ["hpc", "pac", "mcd", "acd"])

@@ -49,6 +49,20 @@ def test_a_zero_variance_is_a_clean_maximum():
     assert table["lower"].iloc[0] == 0 < table["upper"].iloc[0] < 0.3
     assert "Cow: sd(Intercept) is exactly zero" in " ".join(fit.notes)
     assert not fit.random_effects().to_numpy().any()
+    assert fit.random_effects(prob=0.95)["upper"].isna().all()
+
+
+def test_reml_leaves_a_zero_that_maximum_likelihood_ends_at():
+    """Balanced groups, whose between mean square is just above the within one."""
+    within = np.random.default_rng(0).normal(size=(40, 3))
+    within -= within.mean(axis=1, keepdims=True)
+    between = stats.zscore(np.arange(40), ddof=1) * np.sqrt(1.003 * np.sum(within**2) / 80 / 3)
+    data = pd.DataFrame({"id": np.repeat(range(40), 3), "t": [0, 1, 2] * 40})
+    data["y"] = (within + between[:, None]).ravel()
+    model = bj.JointModel("y | id | t ~ (1 | id)", data, covariance="independent")
+    assert model.fit_mle().params["random"].iloc[0] == 0
+    of_subjects, of_errors = model.fit_mle(True, starts=0).variance_components()["estimate"] ** 2
+    assert of_subjects / of_errors == pytest.approx(0.001, rel=0.05)
 
 
 @pytest.mark.parametrize(
@@ -163,6 +177,40 @@ def test_a_test_of_a_variance_allows_for_its_boundary(slopes, orthodont):
         slopes.lr_test(fit("(0 + I(age^2) | Subject)"))
 
 
+@pytest.mark.parametrize(
+    ("right", "covariance"), [("1", "cs"), ("1", "exponential"), ("(age | Subject)", "independent")]
+)
+def test_each_is_nested_in_the_unstructured_covariance(orthodont, right, covariance):
+    def fit(right, **options):
+        formula = f"distance | Subject | age ~ age + {right}"
+        return bj.JointModel(formula, orthodont, **options).fit_mle()
+
+    smaller, larger = fit(right, covariance=covariance), fit("1 | C(age) | pair")
+    test = smaller.lr_test(larger)
+    assert test.p_value == pytest.approx(
+        stats.chi2(12 - smaller.n_parameters).sf(2 * (larger.loglik - smaller.loglik))
+    )
+    with pytest.raises(ValueError, match="not among the other's"):
+        smaller.lr_test(fit("1 | C(age) | 1", covariance="mcd"))
+
+
+def test_conditional_residuals_are_about_each_subjects_line(slopes, orthodont):
+    effects = slopes.random_effects().loc[orthodont["Subject"]].to_numpy()
+    expected = slopes.residuals() - effects[:, 0] - effects[:, 1] * orthodont["age"]
+    np.testing.assert_allclose(slopes.residuals("conditional"), expected)
+
+
+def test_simulated_subjects_share_their_site():
+    rows = pd.DataFrame({"id": np.repeat(range(60), 2), "t": [0, 1] * 60}).eval("site = id // 6")
+    formula, options = "y | id | t ~ (1 | site)", {"covariance": "independent", "random_seed": 0}
+    data = bj.simulate(formula, {"beta": [0], "lambda": [0], "random": [3]}, rows, **options)
+    fit = bj.JointModel(formula, data, covariance="independent").fit_mle()
+    draws = fit.simulate(3000, rows, random_seed=0, parameter_uncertainty=False).T.corr()
+    assert draws.loc[0, [2, 12]].tolist() == pytest.approx(
+        [fit.correlation().iloc[0, 1], 0], abs=0.07
+    )
+
+
 def test_the_posterior_and_its_workflow(slopes, tmp_path):
     posterior = slopes.model.sample(**QUIET)
     assert posterior.diagnostics.r_hat < 1.01
@@ -241,6 +289,7 @@ def test_degrees_are_searched_beside_random_effects(orthodont):
         ("(1 | Subject:age)", {}, None, "use nugget=True"),
         ("(1 | Subject)", {"link": "log"}, None, "inside a log link"),
         ("(1 | Subject)", {"engine": "graph"}, None, "need the compiled engine"),
+        ("Sex + (1 | Sex)", {}, None, "fixed or random, and not both"),
         ("(1 | Sex)", {"family": "t"}, None, "t family is by subject"),
         ("1 | 1 | lag", {"covariance": "cs"}, None, "one number for each subject"),
         ("1 | 1 | Sex", {}, None, "no dependence part"),

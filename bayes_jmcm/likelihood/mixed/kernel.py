@@ -52,13 +52,17 @@ class Found(NamedTuple):
 
 
 class _Integrated(NamedTuple):
-    """The integrated columns, and in `columns` one subject's B', at the places in `active`."""
+    """The integrated columns. One subject has those in `active`.
+
+    Its B is in `columns`, its B C in `weighted`, and its share of a square matrix in `own`.
+    """
 
     precision: Floats
     covariance: Floats
     mean: Floats
     columns: Floats
     weighted: Floats
+    own: Floats
     active: Ints
     slot: Ints
 
@@ -139,7 +143,7 @@ def _log_likelihood(
     size = random + (p if is_restricted else 0)
     integrated = _Integrated(
         np.zeros((size, size)), np.zeros((size, size)), np.zeros(size),
-        np.zeros((size, most)), np.zeros((size, most)),
+        np.zeros((most, size)), np.zeros((most, size)), np.zeros((size, size)),
         np.zeros(size, np.int64), np.zeros(size, np.int64),
     )  # fmt: skip
     constants = np.zeros((2, most + 1))
@@ -248,7 +252,7 @@ _MEAN, _WHITENED, _PULL, _SPARE = range(4)
 def _whiten(d: Arrays, first: int, m: int, beta: Floats, log_link: bool, own: _Pattern) -> None:
     mean, residual = own.vectors[_MEAN], own.vectors[_SPARE]
     for j in range(m):
-        mean[j] = vm.dot(beta, d.mean_basis[first + j])
+        mean[j] = d.offset[first + j] + vm.dot(beta, d.mean_basis[first + j])
         if log_link:
             mean[j] = math.exp(mean[j])
         residual[j] = d.response[first + j] - mean[j]
@@ -259,38 +263,42 @@ def _whiten(d: Arrays, first: int, m: int, beta: Floats, log_link: bool, own: _P
 def _columns(
     d: Arrays, first: int, m: int, factor: Floats, random: int, own: _Pattern, into: _Integrated
 ) -> int:
-    """Fill B' with the integrated columns that this subject has, and return their number."""
+    """Fill B with the integrated columns that this subject has, and return their number."""
     count, leading = 0, len(d.effects)
     for j in range(m):
         for b in range(d.grouped.shape[1]):
             column = d.first_column[first + j, b]
             if into.slot[column] >= count or into.active[into.slot[column]] != column:
                 into.slot[column], into.active[count] = count, column
-                vm.fill(into.weighted[count, :m], 0.0)
+                for k in range(m):
+                    into.weighted[k, count] = 0.0
                 count += 1
             for a in range(b, d.grouped.shape[1]):
                 loading = d.grouped[first + j, a] * factor[leading + a, leading + b]
-                into.weighted[into.slot[column], j] += loading
+                into.weighted[j, into.slot[column]] += loading
     for k in range(len(into.mean) - random):
-        into.active[count] = random + k
-        for j in range(m):
-            into.weighted[count, j] = d.mean_basis[first + j, k]
-        count += 1
-    for k in range(count):
-        algebra.lower_times(own.inverse, into.weighted[k], m, into.columns[k])
-    return count
+        into.active[count + k] = random + k
+    end = count + len(into.mean) - random
+    for j in range(m):
+        vm.copy(into.weighted[j, count:end], d.mean_basis[first + j, : end - count])
+        vm.fill(into.columns[j, :end], 0.0)
+        for k in range(j + 1):
+            vm.add_multiple(into.columns[j, :end], own.inverse[j, k], into.weighted[k])
+    return end
 
 
 @routine
 def _accumulate(weight: float, m: int, count: int, own: _Pattern, into: _Integrated) -> None:
+    """Add the subject's cross-products, B' B and B' e."""
     for k in range(count):
-        row, column = into.active[k], into.columns[k, :m]
-        into.mean[row] += weight * vm.dot(column, own.vectors[_WHITENED])
+        row, products, pull = into.active[k], into.own[k, :count], 0.0
+        vm.fill(products, 0.0)
+        for j in range(m):
+            vm.add_multiple(products, weight * into.columns[j, k], into.columns[j])
+            pull += into.columns[j, k] * own.vectors[_WHITENED, j]
+        into.mean[row] += weight * pull
         for other in range(count):
-            if into.active[other] <= row:
-                into.precision[row, into.active[other]] += weight * vm.dot(
-                    column, into.columns[other]
-                )
+            into.precision[row, into.active[other]] += products[other]
 
 
 @routine
@@ -311,15 +319,28 @@ def _solve(own: _Integrated, random: int, inverse: Floats, spare: Floats) -> flo
 
 @routine
 def _recentre(m: int, count: int, own: _Pattern, into: _Integrated) -> float:
-    """Take the integrated columns' mean from e, fill C B', and return the squared length of e."""
+    """Take the integrated columns' mean from e, fill B C, and return the squared length of e."""
     whitened = own.vectors[_WHITENED, :m]
+    for j in range(m):
+        vm.fill(into.weighted[j, :count], 0.0)
     for k in range(count):
-        vm.add_multiple(whitened, -into.mean[into.active[k]], into.columns[k])
-        weighted, covariance = into.weighted[k, :m], into.covariance[into.active[k]]
-        vm.fill(weighted, 0.0)
+        row, covariance = into.active[k], into.own[k, :count]
         for other in range(count):
-            vm.add_multiple(weighted, covariance[into.active[other]], into.columns[other])
+            covariance[other] = into.covariance[row, into.active[other]]
+        for j in range(m):
+            whitened[j] -= into.mean[row] * into.columns[j, k]
+            vm.add_multiple(into.weighted[j, :count], into.columns[j, k], covariance)
     return vm.dot(whitened, whitened)
+
+
+@routine
+def _add_doubt(weight: float, m: int, count: int, own: _Pattern, into: _Integrated) -> None:
+    """Add a multiple of B C B' to the moments."""
+    for j in range(m if count else 0):
+        for k in range(j + 1):
+            product = weight * vm.dot(into.columns[j, :count], into.weighted[k])
+            own.moments[j, k] += product
+            own.moments[k, j] += product if k < j else 0.0
 
 
 @routine
@@ -328,8 +349,7 @@ def _given_others(m: int, count: int, own: _Pattern, into: _Integrated) -> tuple
     for j in range(m):
         vm.fill(own.moments[j, :m], 0.0)
         own.moments[j, j] = 1.0
-    for k in range(count):
-        algebra.add_outer(own.moments, -1.0, into.columns[k], into.weighted[k], m)
+    _add_doubt(-1.0, m, count, own, into)
     half_log_det = algebra.factorise(own.moments, m)
     solved = own.vectors[_SPARE]
     for j in range(m):
@@ -370,16 +390,17 @@ def _pull_columns(
     factor_bar: Floats,
 ) -> None:
     """The gradient in A is V^-1 (r mean' - A C), which passes to the other groupings' factor."""
-    for k in range(count):
-        algebra.add_outer(own.moments, weight, into.columns[k], into.weighted[k], m)
+    _add_doubt(weight, m, count, own, into)
     leading = len(d.effects)
     if d.grouped.shape[1]:
-        for k in range(count):
-            algebra.transpose_times(own.inverse, into.weighted[k], m, into.columns[k])
+        for j in range(m):
+            vm.fill(into.columns[j, :count], 0.0)
+            for k in range(j, m):
+                vm.add_multiple(into.columns[j, :count], own.inverse[k, j], into.weighted[k])
     for j in range(m):
         for b in range(d.grouped.shape[1]):
             column = d.first_column[first + j, b]
-            bar = own.vectors[_PULL, j] * into.mean[column] - into.columns[into.slot[column], j]
+            bar = own.vectors[_PULL, j] * into.mean[column] - into.columns[j, into.slot[column]]
             for a in range(b, d.grouped.shape[1]):
                 factor_bar[leading + a, leading + b] += weight * d.grouped[first + j, a] * bar
 

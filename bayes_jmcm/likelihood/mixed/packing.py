@@ -23,6 +23,7 @@ class Arrays(NamedTuple):
     starts : shape (subjects + 1,)
         Where each subject's responses start.
     mean_basis : shape (responses, p)
+    offset : shape (responses,)
     grouped, first_column : shape (responses, effects of other groupings)
         The value of each such effect's column, and the place of that effect at the response's level
         among all the integrated effects.
@@ -45,6 +46,7 @@ class Arrays(NamedTuple):
     weights: Floats
     starts: Ints
     mean_basis: Floats
+    offset: Floats
     grouped: Floats
     first_column: Ints
     patterns: Ints
@@ -59,31 +61,29 @@ class Arrays(NamedTuple):
     settings: Floats
 
 
+def covariance_signatures(design: JointDesign) -> np.ndarray:
+    """A hash that subjects share if their responses have one covariance, other groupings aside."""
+    study, pairs = design.study, design.study.pairs
+    of_visits = [study.observed, pairs.widths, np.log(design.error_scale), *design.variance.basis.T]
+    of_visits += [column for e in design.effects if e.is_subject for column in e.basis.T]
+    of_pairs = list(design.dependence.basis.T)
+    if design.dependence.size:
+        of_pairs.append(pairs.rounded_lag / pairs.rounded_lag.max())
+    return signatures(of_visits, study.visits.starts) + signatures(of_pairs, pairs.starts)
+
+
 def pack(design: JointDesign, setting: float, shares: bool = True) -> tuple[Arrays, Ints, Ints]:
     """The arrays, the design's subject at each place, and its response at each place."""
     study, visits, pairs = design.study, design.study.visits, design.study.pairs
     limits.check(
         int(visits.sizes.max()),
         limits.DENSE_VISITS,
-        "Too many visits of one subject for random effects, a nugget or a correlation function",
-        "Use a parametrization alone, with max_lag.",
+        "Too many visits of one subject for random effects, a nugget, a structure or the like",
+        "Use a parametrization with max_lag, and no weights or offset.",
     )
     nothing = np.zeros((len(visits), 0))
     effects = np.hstack([nothing, *(e.basis for e in design.effects if e.is_subject)])
-    error_scale = np.ones(len(visits))
-    key = np.arange(len(visits.subjects))
-    if shares:
-        of_visits = [
-            study.observed,
-            pairs.widths,
-            error_scale,
-            *design.variance.basis.T,
-            *effects.T,
-        ]
-        of_pairs = list(design.dependence.basis.T)
-        if design.dependence.size:
-            of_pairs.append(pairs.rounded_lag / pairs.rounded_lag.max())
-        key = signatures(of_visits, visits.starts) + signatures(of_pairs, pairs.starts)
+    key = covariance_signatures(design) if shares else np.arange(len(visits.subjects))
     order = np.lexsort((key, visits.sizes)) if shares else key
     firsts = np.flatnonzero(np.append(True, key[order][1:] != key[order][:-1]))
     examples, counts = order[firsts], study.response_counts
@@ -109,6 +109,7 @@ def pack(design: JointDesign, setting: float, shares: bool = True) -> tuple[Arra
         np.ones(len(order)),
         offsets(counts[order]),
         design.mean.basis[responses],
+        design.mean.offset[responses],
         np.hstack(grouped)[visit_of_response],
         np.hstack(first_column)[visit_of_response].astype(np.int64),
         np.column_stack([np.append(firsts, len(order)), offsets(sizes), offsets(pair_counts)]),
@@ -116,7 +117,7 @@ def pack(design: JointDesign, setting: float, shares: bool = True) -> tuple[Arra
         pairs.widths[rows],
         design.variance.basis[rows].T,
         effects[rows].T,
-        error_scale[rows],
+        design.error_scale[rows],
         pairs.lag[own_pairs],
         design.dependence.basis[own_pairs].T,
         np.vstack([np.zeros((0, 2), dtype=np.int64), *entries]),

@@ -1,6 +1,6 @@
-"""The distribution over some visits, with random effects, a nugget or a correlation function."""
+"""The distribution over some visits, with random effects, a nugget, a structure or weights."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -33,6 +33,7 @@ class MixedProcess(Process):
     bases: tuple[Floats, ...] = ()
     levels: tuple[Ints, ...] = ()
     has_nugget: bool = False
+    error_scale: Floats = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
     def fitted(cls, design: JointDesign, parametrization: Parametrization, log_link: bool) -> Self:
@@ -46,11 +47,13 @@ class MixedProcess(Process):
                 for effect in design.effects
             ),
             has_nugget=design.has_nugget,
+            error_scale=design.error_scale,
         )
 
     def moved_to(self, design: JointDesign, visits: Visits, has_mean: Bools) -> Self:
         return replace(
             super().moved_to(design, visits, has_mean),
+            error_scale=design.error_scale_at(visits),
             bases=tuple(effect.basis_at(visits) for effect in self.effects),
             levels=tuple(
                 visits.subject if effect.holds_subjects else np.arange(len(visits))
@@ -83,16 +86,26 @@ class MixedProcess(Process):
             loadings, own = basis[rows] @ factor[:, None], level[rows]
             between += loadings @ loadings.mT * (own[:, :, None] == own[:, None, :])
         error = self.nugget(coordinates)[:, None, None, None] ** 2 * np.eye(rows.shape[1])
-        return {"error": np.broadcast_to(error, serial.shape), "serial": serial, "between": between}
+        scale = self.error_scale[rows][:, :, None] * self.error_scale[rows][:, None, :]
+        return {"error": scale * error, "serial": scale * serial, "between": between}
+
+    def given_groups(self) -> Self:
+        """With the effects of other groupings known, so that subjects are independent."""
+        own = (basis * e.is_subject for basis, e in zip(self.bases, self.effects, strict=True))
+        return replace(self, bases=tuple(own))
+
+    def matrices(self, coordinates: Floats, subjects: Ints) -> Floats:
+        error, serial, between = self.pieces(coordinates, subjects).values()
+        return error + serial + between
 
     def factors(self, coordinates: Floats, subjects: Ints) -> Floats:
-        error, serial, between = self.pieces(coordinates, subjects).values()
-        return self._cholesky(error + serial + between)
+        return self._cholesky(self.matrices(coordinates, subjects))
 
     def draw(self, rng: np.random.Generator, coordinates: Floats, inverse_nu: float) -> Floats:
         visits = self.pairs.visits
         residual = self._coloured(rng.standard_normal(len(visits)), coordinates)
         residual += self.nugget(coordinates) * rng.standard_normal(len(visits))
+        residual *= self.error_scale
         for factor, basis, level in zip(
             self.effect_factors(coordinates), self.bases, self.levels, strict=True
         ):

@@ -1,0 +1,48 @@
+"""A trial's means and differences over its visits."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from bayes_jmcm.plots import style
+from bayes_jmcm.plots.fonts import legible
+from bayes_jmcm.results.trial import TrialTables
+
+_MOST_LEVEL_CHARACTERS = 36
+
+
+@legible
+def trial(tables: TrialTables, *, axes: style.Row | None = None) -> style.Row:
+    """The arms' least-squares means and their differences, with intervals, on two axes."""
+    axes = style.panels(axes, 2)
+    arms = tables.means.index.unique(1)
+    if len(arms) > len(style.GROUP_COLOURS):
+        raise ValueError(f"It takes at most {len(style.GROUP_COLOURS)} arms, not {len(arms)}.")
+    colours = dict(zip(map(style.plain, arms), style.GROUP_COLOURS, strict=False))
+    response = tables.fit.core.study.formula.response.text
+    _by_visit(axes[0], tables.means, colours, f"mean {response}")
+    _by_visit(axes[1], tables.differences, colours, "difference")
+    axes[1].axhline(0, color=style.FAINT, linewidth=1, zorder=0)
+    return axes
+
+
+def _by_visit(ax: Axes, table: pd.DataFrame, colours: dict[str, str], quantity: str) -> None:
+    """Text is evenly spaced. A difference has the colour of the arm that it starts with."""
+    visits, series = table.index.unique(0), table.index.unique(1)
+    is_number = pd.api.types.is_numeric_dtype(visits)
+    x = pd.Series(visits if is_number else np.arange(len(visits)), visits, dtype=float)
+    gap = 0.1 * np.diff(np.sort(x)).min(initial=np.ptp(x) or 1.0)
+    for i, level in enumerate(series):
+        own, name = table.xs(level, level=1), style.plain(level)
+        arm = max((arm for arm in colours if f"{name} - ".startswith(f"{arm} - ")), key=len)
+        reach = [own["estimate"] - own["lower"], own["upper"] - own["estimate"]]
+        place = x[own.index] + gap * (i - (len(series) - 1) / 2)
+        ax.errorbar(place, own["estimate"], reach, fmt="o-", ms=4, color=colours[arm], label=name)
+    if is_number:
+        style.time_ticks(ax.xaxis, x)
+    else:
+        labels = list(map(style.plain, visits))
+        is_long = sum(map(len, labels)) > _MOST_LEVEL_CHARACTERS
+        ax.set_xticks(x, labels, rotation=45 * is_long, ha="right" if is_long else "center")
+    style.label(ax, visits.name, quantity)
+    style.legend_on_top(ax)

@@ -1,0 +1,1 @@
+"""Errors and degrees of freedom for the mean that hold their level with few subjects."""
