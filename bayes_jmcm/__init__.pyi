@@ -16,6 +16,10 @@ from .errors import DataWarning as DataWarning
 from .errors import FormulaError as FormulaError
 from .errors import PriorWarning as PriorWarning
 from .errors import SmallSampleWarning as SmallSampleWarning
+from .families.bernoulli import Bernoulli as Bernoulli
+from .families.negative_binomial import NegativeBinomial as NegativeBinomial
+from .families.ordinal import Ordinal as Ordinal
+from .families.poisson import Poisson as Poisson
 from .families.student_t import StudentT as StudentT
 from .lorelogram.model import Lorelogram as Lorelogram
 from .lorelogram.results import LorelogramFit as LorelogramFit

@@ -15,6 +15,11 @@ FORMULA_CHARACTERS = 10_000
 GROUP_EFFECTS = 2_000
 # With random effects, a nugget or a correlation function, each subject has a dense matrix.
 DENSE_VISITS = 1_000
+# The same for a discrete family, whose integral has a dimension for each.
+COPULA_VISITS = 100
+INTEGRATION_POINTS = 2**16
+# A count's distribution function is summed term by term.
+COUNT = 100_000
 EXPRESSION_DEPTH = 100
 POLYNOMIAL_DEGREE = 30
 CHAINS = 1_000

@@ -1,4 +1,4 @@
-"""`JointModel`, the front door for continuous responses."""
+"""`JointModel`, the front door for models with a full likelihood."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -16,6 +16,7 @@ from bayes_jmcm.design.schedule import Times
 from bayes_jmcm.errors import listing, warn
 from bayes_jmcm.families.base import Family
 from bayes_jmcm.likelihood.compiled import CompiledEngine
+from bayes_jmcm.likelihood.copula.engine import CopulaEngine
 from bayes_jmcm.likelihood.mixed.engine import MixedEngine
 from bayes_jmcm.priors.joint import JointPrior
 from bayes_jmcm.priors.specs import Priors
@@ -43,9 +44,11 @@ class JointModel:
         Adds powers of time to the mean and the log variance, and powers of lag to the dependence.
     covariance : {"hpc", "pac", "mcd", "acd", "mac"} or a parametrization object
         Or a structure: ``"independent"``, ``"cs"``, ``"exponential"`` or ``"gaussian"``.
-    family : {"normal", "t"} or StudentT
-    link : {"identity", "log"}
-        The link of the mean.
+    family : {"normal", "t", "bernoulli", "ordinal", "poisson", "negative_binomial"} or a family
+        The last four have a marginal mean, and the dependence is that of a Gaussian copula.
+    link : str, optional
+        The link of the mean. The default is the first of ``"identity"`` and ``"log"``; for levels,
+        of ``"logit"``, ``"probit"`` and ``"cloglog"``; and ``"log"`` for counts.
     priors : None, "flat" or dict
         By default weakly informative and free of units. A dict over ``"beta"``, ``"lambda"``,
         ``"gamma"`` and ``"nu"`` holds ``"flat"``, a `Prior`, a `Shrinkage`, or a dict by term.
@@ -80,7 +83,7 @@ class JointModel:
         degrees: tuple[int, int, int] | None = None,
         covariance: Covariance = "hpc",
         family: str | Family = "normal",
-        link: str = "identity",
+        link: str | None = None,
         priors: Priors | None = None,
         max_lag: float | None = None,
         missing: str = "drop",
@@ -103,7 +106,7 @@ class JointModel:
             weights=weights,
         )
         self.core = core = JointCore.build(formula, data, options)
-        self.formula, self.link, self.missing = core.study.formula.text, link, missing
+        self.formula, self.link, self.missing = core.study.formula.text, core.link, missing
         self.parametrization, self.family = core.parametrization, core.family
         self.design, self.study, self.parts = core.design, core.study, core.parts
         self.process, self.engine, self.start = core.process, core.engine, core.start
@@ -128,7 +131,8 @@ class JointModel:
         starts : int, optional
             The number of extra starts, which are the same on every call. The fit is the highest
             maximum, and a note lists any others. By default a study of up to 100 subjects and
-            20,000 pairs of visits gets 8. A larger one gets none, and nor does a fit with `start`.
+            20,000 pairs of visits gets 8. A larger one gets none, and nor does a fit with `start`
+            or a discrete family.
         """
         if self._additions:
             warn(
@@ -172,7 +176,7 @@ class JointModel:
 
         sampler = pymc_options.get("nuts_sampler")
         if sampler in ("numpyro", "blackjax") and isinstance(
-            self.engine, CompiledEngine | MixedEngine
+            self.engine, CompiledEngine | MixedEngine | CopulaEngine
         ):
             raise ValueError(
                 f'{sampler} runs under JAX, which has no compiled kernel. Use engine="graph".'

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,11 @@ from bayes_jmcm.data.frames import as_frame
 from bayes_jmcm.design.formula import parse_formula
 from bayes_jmcm.design.joint import PART_NAMES, JointDesign
 from bayes_jmcm.errors import ConvergenceWarning, FormulaError, check_choice
-from bayes_jmcm.families.components import component_blocks
+from bayes_jmcm.families import as_family
+from bayes_jmcm.families.base import Family
 from bayes_jmcm.families.student_t import StudentT
 from bayes_jmcm.parallel import run_tasks, spawn_seeds
-from bayes_jmcm.parameters.block import by_term
+from bayes_jmcm.parameters.layout import Layout
 from bayes_jmcm.threads import handling
 
 
@@ -30,7 +32,8 @@ def simulate(
     times: Sequence[float] | None = None,
     degrees: tuple[int, int, int] | None = None,
     covariance: Covariance = "hpc",
-    link: str = "identity",
+    family: str | None = None,
+    link: str | None = None,
     max_lag: float | None = None,
     weights: str | None = None,
     random_seed: Seed = None,
@@ -45,6 +48,7 @@ def simulate(
         ``"beta"``, ``"lambda"`` and ``"gamma"``, in the terms' order or as Series by term. With
         ``"nu"`` the errors are multivariate t. Random effects need their sds and correlations as
         ``"random"``, in a fit's order, and ``"nugget"`` is the sd of a measurement error.
+        An ordinal `family` needs ``"cutpoints"``, and its levels are 0, 1 and so on.
     schedule : DataFrame, optional
         The ids, times and covariates. Or give a number of `subjects` and their common `times`. Each
         subject's covariance is built on just their rows, so take missed visits out afterwards.
@@ -55,7 +59,12 @@ def simulate(
     >>> bj.simulate("y | id | week ~ week", truth, subjects=50, times=[0, 2, 6]).shape
     (150, 3)
     """
-    check_choice("link", link, ("identity", "log"))
+    law: Family = StudentT(params.get("nu", math.inf) or math.inf)
+    if family is not None and (named := as_family(family)).is_discrete:
+        law = named
+    elif family is not None and (family == "t") != ("nu" in params):
+        raise ValueError('params must have "nu" if the family is "t", and only then.')
+    check_choice("link", link := link or law.links[0], law.links)
     parsed = parse_formula(formula, PART_NAMES)
     response = parsed.response.text.strip("`")
     if parsed.response.columns != [response]:
@@ -69,33 +78,31 @@ def simulate(
         raise ValueError("Give either a schedule, or both subjects and times.")
     frame = as_frame(schedule)
     # A design is built around a response, so give it a stand-in.
+    levels = len(params.get("cutpoints", [0])) + 1 if law.is_discrete else len(frame)
+    stand_in = frame.assign(**{response: np.arange(len(frame)) % levels})
     design = JointDesign.build(
-        formula,
-        frame.assign(**{response: np.arange(len(frame))}),
-        degrees,
-        max_lag,
-        False,
-        weights=weights,
+        formula, stand_in, degrees, max_lag, False, weights=weights, read=law.response
     )
     design, parametrization = adapted(design, as_parametrization(covariance), "nugget" in params)
-    family = StudentT(params.get("nu", math.inf) or math.inf)
-    family.refuse_unmixable("compiled", design, parametrization, link)
-    further = component_blocks(design, 0.0, 0.0)
-    names = [name for name, part in design.parts.items() if part.size]
+    design = law.adapted(design)
+    if isinstance(law, StudentT):
+        law.refuse_unmixable("compiled", design, parametrization, link)
+        design = replace(design, response=1 + np.random.default_rng(0).random(len(design.response)))
+    layout = Layout(tuple(law.blocks(design, parametrization, link)))
+    blocks, coordinates = [block for block in layout if block.terms], np.zeros(layout.size)
     for name in params:
-        check_choice("each key of params", name, [*names, *(block.name for block in further), "nu"])
-    coordinates = np.concatenate(
-        [
-            part.from_terms @ by_term(part.terms, params.get(name, []), f"params[{name!r}]")
-            for name, part in design.parts.items()
-        ]
-        + [
-            block.coordinates_of(params.get(block.name, []), f"params[{block.name!r}]")
-            for block in further
-        ]
-    )
-    process, nu = family.process(design, parametrization, link), family.nu or math.inf
-    values = process.draw(np.random.default_rng(random_seed), coordinates, 1 / nu)
+        check_choice(
+            "each key of params",
+            name,
+            [block.name for block in blocks] + ["nu"] * (not law.is_discrete),
+        )
+    for block in blocks:
+        given, label = params.get(block.name, []), f"params[{block.name!r}]"
+        coordinates = layout.with_values(coordinates, block, given, label)
+    if "cutpoints" in params and np.any(np.diff(layout.term_maps["cutpoints"] @ coordinates) <= 0):
+        raise ValueError("params['cutpoints'] must rise.")
+    process = law.process(design, parametrization, link)
+    values = process.draw(np.random.default_rng(random_seed), coordinates, 1 / (law.nu or math.inf))
     return frame.assign(**{response: design.study.in_input_order(values).to_numpy()})
 
 

@@ -43,6 +43,7 @@ navigation_sections = {
         "docs/parametrizations",
         "docs/random-effects",
         "docs/priors",
+        "docs/discrete",
         "docs/lorelogram",
         "docs/pymc",
     ],

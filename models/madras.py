@@ -1,7 +1,8 @@
 """Thought disorder in Madras: the lorelogram of Heagerty and Zeger (1998, section 4).
 
 The paper has 90 patients and six symptoms. The public table has 86 patients and one symptom, so
-these are the paper's methods on related data, and the numbers can't agree digit for digit.
+these are the paper's methods on related data, and the numbers can't agree digit for digit. The
+same mean is then fitted with a full likelihood, by a Gaussian copula.
 """
 
 import pandas as pd
@@ -13,6 +14,7 @@ FORMULA = (
     "thought | id | month ~ ns(month, knots=[3, 7]) + onset_under20 + female"
     " | ns(lag, knots=[2, 5, 8])"
 )
+COPULA = "thought | id | month ~ ns(month, knots=[3, 7]) + onset_under20 + female | 1 | s(lag)"
 # The column "Thoughts" of Table 1: estimate and standard error. Its spline coefficients are left
 # out, as they mean nothing without the paper's basis.
 PUBLISHED = {"onset_under20": (-0.184, 0.306), "female": (-0.634, 0.290)}
@@ -46,7 +48,16 @@ def main() -> None:
         curves[[name, f"{name}_sd"]] = result.curve()[["estimate", "sd"]]
     show("Log odds ratio by lag, as in their Figures 2 to 4", curves, ".3f")
     show("Posterior", beside_fit(posterior, fit))
-    print(posterior.diagnostics)
+    print(posterior.diagnostics, end="\n\n")
+
+    copula = bj.JointModel(COPULA, bj.datasets.load("madras"), family="bernoulli")
+    drawn = copula.sample(**options.sampling)
+    show(
+        "A Gaussian copula: the posterior",
+        drawn.summary().loc["beta"].loc[list(PUBLISHED)].rename_axis("term"),
+    )
+    show("The log odds ratio that it implies", curves[["crude"]].join(drawn.lorelogram()), ".3f")
+    print(f"{drawn.diagnostics}\nIntegration error: {drawn.facts['Integration error']}")
 
 
 if __name__ == "__main__":

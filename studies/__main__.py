@@ -11,6 +11,7 @@ from studies import (
     calibration,
     coverage,
     default_prior,
+    discrete,
     held_out,
     mixed,
     papers,
@@ -30,6 +31,7 @@ STUDIES = {
     "mixed": mixed.run,
     "held_out": held_out.run,
     "small_trials": small_trials.run,
+    "discrete": discrete.run,
     "coverage": coverage.run,
     "papers": papers.run,
 }

@@ -5,7 +5,7 @@ independent posterior draws is uniform. The log-likelihood is ranked too: a samp
 the data would pass on the parameters alone.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -16,6 +16,7 @@ from scipy import stats
 
 import bayes_jmcm as bj
 from bayes_jmcm.arrays import Floats
+from bayes_jmcm.core.joint import JointCore
 from bayes_jmcm.results.multiplicity import holm
 from studies import dense
 from studies.rank_plot import rank_plot
@@ -136,6 +137,33 @@ def one_replicate(case: Case, rng: np.random.Generator) -> dict[str, float]:
     row["loglik"] = np.sum(kept["log_likelihood"]["response"].sum("subject").to_numpy() < loglik)
     checks = posterior.diagnostics
     return row | {
+        "warned": len(posterior.problems),
+        "diverged": checks.divergences,
+        "ess": checks.ess,
+    }
+
+
+def from_the_prior(core: JointCore, rng: np.random.Generator) -> tuple[Floats, pd.Series]:
+    """Coordinates, and the values that a summary would report for them."""
+    point = core.prior.to_coordinates @ core.prior.draw(rng, core.prior.precision)
+    index, [values] = core.layout.reported(core.layout.estimated, point[None])
+    return point, pd.Series(values, index)
+
+
+def ranks_under(
+    core: JointCore, model: bj.JointModel, point: Floats, rng: np.random.Generator
+) -> dict[str, float]:
+    """The ranks of a truth, given the prior of another model with the same design."""
+    model.core, layout = replace(model.core, prior=core.prior), core.layout
+    with tolerating_warnings():
+        posterior = model.sample(KEPT * THINNING, chains=1, random_seed=rng, progressbar=False)
+    kept, total = posterior.uncertainty.points[::THINNING], model.engine.total()
+    index, truth = layout.reported(layout.estimated, point[None])
+    below = np.sum(layout.reported(layout.estimated, kept)[1] < truth, axis=0)
+    logliks = np.array([total(*layout.arguments(draw))[0] for draw in kept])
+    checks = posterior.diagnostics
+    return dict(zip(map(" ".join, index), below, strict=True)) | {
+        "loglik": np.sum(logliks < total(point, 0.0)[0]),
         "warned": len(posterior.problems),
         "diverged": checks.divergences,
         "ess": checks.ess,

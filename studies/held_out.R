@@ -51,7 +51,8 @@ for (fold in unique(data$fold)) {
   found <- fit(spec, data[data$fold != fold, ])
   if (is.null(found)) next
   for (id in unique(data$id[data$fold == fold])) {
-    densities[id] <- density(found, spec, data[data$id == id, ])
+    # A range without end leaves a singular matrix.
+    densities[id] <- tryCatch(density(found, spec, data[data$id == id, ]), error = function(e) NA)
   }
 }
 write.csv(data.frame(density = densities), paths[2], row.names = FALSE, na = "")

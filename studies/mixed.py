@@ -1,6 +1,5 @@
 """Simulation-based calibration of models with random effects, under their default priors."""
 
-from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 import bayes_jmcm as bj
 from bayes_jmcm.arrays import Floats
 from studies import calibration, dense
-from studies.running import Report, Settings, tolerating_warnings
+from studies.running import Report, Settings
 
 SUBJECTS, SITES, TIMES = 16, 4, np.array([0.0, 1, 2, 4, 7])
 MODELS = {
@@ -50,25 +49,8 @@ def _responses(truth: pd.Series, rng: np.random.Generator) -> Floats:
 
 
 def ranks(name: str, rng: np.random.Generator) -> dict[str, float]:
-    prior, layout = _template(name).core.prior, _template(name).core.layout
-    point = prior.to_coordinates @ prior.draw(rng, prior.precision)
-    index, [truth] = layout.reported(layout.estimated, point[None])
-    model = _model(name, _responses(pd.Series(truth, index), rng))
-    model.core = replace(model.core, prior=prior)
-    with tolerating_warnings():
-        posterior = model.sample(
-            calibration.KEPT * calibration.THINNING, chains=1, random_seed=rng, progressbar=False
-        )
-    kept, total = posterior.uncertainty.points[:: calibration.THINNING], model.engine.total()
-    below = np.sum(layout.reported(layout.estimated, kept)[1] < truth, axis=0)
-    logliks = np.array([total(*layout.arguments(draw))[0] for draw in kept])
-    checks = posterior.diagnostics
-    return dict(zip(map(" ".join, index), below, strict=True)) | {
-        "loglik": np.sum(logliks < total(point, 0.0)[0]),
-        "warned": len(posterior.problems),
-        "diverged": checks.divergences,
-        "ess": checks.ess,
-    }
+    point, truth = calibration.from_the_prior(core := _template(name).core, rng)
+    return calibration.ranks_under(core, _model(name, _responses(truth, rng)), point, rng)
 
 
 def run(settings: Settings) -> Report:

@@ -138,9 +138,21 @@ def _add_joint_model(parser: argparse.ArgumentParser, missing: str = "drop") -> 
     parser.add_argument("--nugget", action="store_true", help="add independent measurement error")
     parser.add_argument("--weights", metavar="COLUMN", help="divide each error variance by it")
     parser.add_argument("--bounded-angles", action="store_true", help="HPC with the arctan link")
-    parser.add_argument("--family", default="normal", metavar="NAME", help="normal (default) or t")
+    parser.add_argument(
+        "--family",
+        default="normal",
+        metavar="NAME",
+        help="normal (default), t, bernoulli, ordinal, poisson or negative_binomial",
+    )
+    parser.add_argument(
+        "--points", type=int, metavar="N", help="the fewest at which a discrete family integrates"
+    )
     parser.add_argument("--nu", type=float, help="use the t family with these degrees of freedom")
-    parser.add_argument("--link", choices=["identity", "log"], default="identity")
+    parser.add_argument(
+        "--link",
+        choices=["identity", "log", "logit", "probit", "cloglog"],
+        help="default: the family's",
+    )
     parser.add_argument(
         "--missing",
         choices=["drop", "marginalize"],

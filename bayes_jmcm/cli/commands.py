@@ -15,7 +15,10 @@ from bayes_jmcm.covariance import as_parametrization
 from bayes_jmcm.covariance.structure import Structure
 from bayes_jmcm.design import joint
 from bayes_jmcm.design.formula import count_parts, parse_formula
+from bayes_jmcm.design.response import Ranks
 from bayes_jmcm.design.schedule import IRREGULAR
+from bayes_jmcm.families import as_family
+from bayes_jmcm.families.copula import Copula
 from bayes_jmcm.files import check_writable
 from bayes_jmcm.lorelogram.results import LorelogramResult
 from bayes_jmcm.priors.joint import OtherwiseFlat
@@ -61,18 +64,24 @@ def trial(arguments: Namespace) -> None:
     _check_outputs(arguments)
     data, options = _joint_inputs(arguments)
     formula = parse_formula(text := arguments.formula, joint.PART_NAMES)
-    is_bare = count_parts(text) == 1 and not formula.random and not arguments.nugget
-    if is_bare and not isinstance(as_parametrization(options["covariance"]), Structure):
+    is_structure = isinstance(as_parametrization(options["covariance"]), Structure)
+    if count_parts(text) == 1 and not is_structure:
+        if arguments.nugget or any(set(t.group) >= set(formula.subject) for t in formula.random):
+            raise ValueError(
+                "An unstructured covariance already holds a subject's effects and a nugget. Beside "
+                "those, give a --covariance such as independent, or all three parts of the formula."
+            )
         text = f"{text} | C({formula.time.text}) | pair"
     result = _corrected(
         bj.JointModel(text, data, **options).fit_mle(reml=True), arguments.inference
     )
     asked = {name: getattr(arguments, name) for name in ("reference", "adjust", "prob")}
+    how = {"formula": text, "inference": arguments.inference}
     found = bj.trial_tables(result, arguments.arm, arguments.visit, **asked)
     extras = {
         name: getattr(found, name).reset_index() for name in ("means", "differences", "tests")
     }
-    _deliver(result, arguments, _criteria(result) | extras, shown=found)
+    _deliver(result, arguments, _criteria(result) | asked | how | extras, shown=found)
 
 
 def _corrected(result: bj.Fit, inference: str | None) -> bj.Fit:
@@ -178,6 +187,13 @@ def _joint_inputs(arguments: Namespace) -> tuple[pd.DataFrame, dict[str, Any]]:
         for name in ("covariance", "family", "link", "max_lag", "missing", "nugget", "weights")
     }
     options["schedule"] = _schedule(arguments.schedule)
+    family = as_family(arguments.family)
+    if isinstance(family, Copula):
+        if arguments.nu is not None:
+            raise ValueError(f"--nu does not go with --family {arguments.family}.")
+        options["family"] = replace(family, points=arguments.points)
+    elif arguments.points is not None:
+        raise ValueError("--points goes only with a discrete family.")
     if arguments.nu is not None:
         options["family"] = bj.StudentT(arguments.nu)
     if arguments.bounded_angles:
@@ -239,6 +255,10 @@ def _deliver(
             assert isinstance(result, JointResult)
             components = result.variance_components().reset_index()
             extras = (extras or {}) | {"variance_components": components}
+        if isinstance(result, JointResult) and result.core.family.is_discrete:
+            extras = (extras or {}) | {"integration_error": result.integration_error}
+            if isinstance(result.core.design.coding, Ranks):
+                extras |= {"curve": result.lorelogram().reset_index()}
         if result.core.has_smooths:
             extras = (extras or {}) | {"edf": result.edf.reset_index()}
         details = {

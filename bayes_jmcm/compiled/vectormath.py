@@ -36,10 +36,12 @@ _LARGEST_EXPONENT = 708.0
 _SIN = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8, 0, -1))
 _COS = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, 0, -1))
 _EXP = tuple(1 / math.factorial(k) for k in range(13, 0, -1))
+_ARCTANH = tuple(2 / (2 * k + 1) for k in range(9, -1, -1))
+_ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 
 @piece
-def _series(coefficients: tuple[float, ...], x: float) -> float:
+def series(coefficients: tuple[float, ...], x: float) -> float:
     total = coefficients[0]
     for k in range(1, len(coefficients)):
         total = total * x + coefficients[k]
@@ -67,8 +69,8 @@ def sin_csc_cot(x: Floats, sine: Floats, cosecant: Floats, cotangent: Floats) ->
         k, quadrant = shifted - _ROUNDER, np.float64(shifted).view(np.int64)
         r = x[i] - k * _HALF_PI[0] - k * _HALF_PI[1] - k * _HALF_PI[2]
         square = r * r
-        sin_r = r + r * square * _series(_SIN, square)
-        cos_r = 1 + square * _series(_COS, square)
+        sin_r = r + r * square * series(_SIN, square)
+        cos_r = 1 + square * series(_COS, square)
         s, c = (cos_r, -sin_r) if quadrant & 1 else (sin_r, cos_r)
         inverse = 1 / s
         sine[i], cosecant[i] = (-s, -inverse) if quadrant & 2 else (s, inverse)
@@ -77,18 +79,33 @@ def sin_csc_cot(x: Floats, sine: Floats, cosecant: Floats, cotangent: Floats) ->
 
 @piece
 def exp_in_place(x: Floats) -> None:
-    """From x = k log 2 + r."""
     use_widest_vectors()
     if not _all_within(x, -_LARGEST_EXPONENT, _LARGEST_EXPONENT):
         for i in range(len(x)):
             x[i] = np.exp(x[i])
         return
     for i in range(len(x)):
-        shifted = x[i] * (1 / math.log(2)) + _ROUNDER
-        k = shifted - _ROUNDER
-        r = x[i] - k * _LOG_2[0] - k * _LOG_2[1] - k * _LOG_2[2]
-        power_of_two = np.int64((np.float64(shifted).view(np.int64) + 1023) << _MANTISSA_BITS)
-        x[i] = (1 + r * _series(_EXP, r)) * power_of_two.view(np.float64)
+        x[i] = exp_of(x[i])
+
+
+@piece
+def exp_of(x: float) -> float:
+    """From x = k log 2 + r, for x within `_LARGEST_EXPONENT` of zero."""
+    shifted = x * (1 / math.log(2)) + _ROUNDER
+    k = shifted - _ROUNDER
+    r = x - k * _LOG_2[0] - k * _LOG_2[1] - k * _LOG_2[2]
+    power_of_two = np.int64((np.float64(shifted).view(np.int64) + 1023) << _MANTISSA_BITS)
+    return (1 + r * series(_EXP, r)) * power_of_two.view(np.float64)
+
+
+@piece
+def log_of(x: float) -> float:
+    """From x = 2^k m, with m within a factor root 2 of 1. For a positive, normal number."""
+    bits = np.float64(x).view(np.int64)
+    k = (bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS
+    m = np.int64(bits - (k << _MANTISSA_BITS)).view(np.float64)
+    s = (m - 1) / (m + 1)
+    return np.int32(k) * math.log(2) + s * series(_ARCTANH, s * s)
 
 
 @piece

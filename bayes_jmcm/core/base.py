@@ -1,7 +1,6 @@
 """What means, contrasts, tests and summaries need of any model."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -18,13 +17,15 @@ class Core(ABC):
     ----------
     link : str
         The link of the mean part, whose block is ``beta``.
-    usual_scale : {"link", "response"}
-        The scale of its marginal means, unless another is asked for.
     """
 
     link: str
     layout: Layout
-    usual_scale: ClassVar[str]
+
+    @property
+    def usual_scale(self) -> str:
+        """The scale of its marginal means, unless another is asked for."""
+        return "link"
 
     @property
     @abstractmethod
@@ -56,4 +57,7 @@ class Core(ABC):
 
         The values have shape (points, means).
         """
-        return None, np.zeros((len(points), 1))
+        if "cutpoints" not in self.layout.spans:
+            return None, np.zeros((len(points), 1))
+        labels = pd.Index(self.layout.term_maps["cutpoints"].index, name="cutpoint")
+        return labels, np.pad(self.layout.of("cutpoints", points), ((0, 0), (1, 0)))

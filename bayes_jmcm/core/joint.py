@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from bayes_jmcm.compiled.notice import explaining_compilation
 from bayes_jmcm.core.additions import InPyMC
 from bayes_jmcm.core.base import Core
 from bayes_jmcm.core.mixed import adapted
+from bayes_jmcm.core.separation import refuse_separation
 from bayes_jmcm.covariance import Covariance, as_parametrization
 from bayes_jmcm.covariance.base import Parametrization
 from bayes_jmcm.covariance.structure import Structure
@@ -18,11 +19,13 @@ from bayes_jmcm.design import cautions
 from bayes_jmcm.design.formula import Formula
 from bayes_jmcm.design.joint import JointDesign
 from bayes_jmcm.design.part import Part
+from bayes_jmcm.design.response import Ranks
 from bayes_jmcm.design.schedule import Times
 from bayes_jmcm.design.study import Study
 from bayes_jmcm.errors import FormulaError, check_choice
 from bayes_jmcm.families import as_family
 from bayes_jmcm.families.base import Family
+from bayes_jmcm.families.copula import Copula
 from bayes_jmcm.inference import point, reml
 from bayes_jmcm.inference.restarts import Restarts, count_starts
 from bayes_jmcm.inference.start import Start
@@ -43,7 +46,7 @@ class Options:
     degrees: tuple[int, ...] | None
     covariance: Covariance
     family: str | Family
-    link: str
+    link: str | None
     priors: Priors | None
     max_lag: float | None
     missing: str
@@ -79,12 +82,11 @@ class JointCore(Core):
     prior: JointPrior
     nu: float | Marginal
 
-    usual_scale: ClassVar[str] = "response"
-
     @classmethod
     def build(cls, formula: str | Formula, data: Data, options: Options) -> Self:
         parametrization, family = as_parametrization(options.covariance), as_family(options.family)
-        link, infers_schedule = options.link, options.schedule is None
+        link = family.links[0] if options.link is None else options.link
+        infers_schedule = options.schedule is None
         check_choice("link", link, family.links)
         check_choice("missing", options.missing, ("drop", "marginalize"))
         marginalize = options.missing == "marginalize"
@@ -97,19 +99,23 @@ class JointCore(Core):
             options.schedule,
             shrunk_terms(options.priors),
             options.weights,
+            family.response,
         )
         design, parametrization = adapted(design, parametrization, options.nugget)
+        design = family.adapted(design)
         cautions.report_schedule(
             design, infers_schedule, not isinstance(parametrization, Structure)
         )
         layout = Layout(tuple(family.blocks(design, parametrization, link)), Tails.of(family.nu))
-        cautions.check_variation(design)
+        if not family.is_discrete:
+            cautions.check_variation(design)
         priors = by_name(options.priors, [block.name for block in layout.estimated])
         plain = replace(
             options,
             degrees=design.degrees,
             covariance=parametrization,
             family=family,
+            link=link,
             priors=priors,
             max_lag=design.study.pairs.max_lag,
             schedule=None if infers_schedule else design.study.schedule.argument,
@@ -138,6 +144,21 @@ class JointCore(Core):
         return self.design.parts
 
     @property
+    def usual_scale(self) -> str:
+        return "link" if self.family.is_discrete else "response"
+
+    @property
+    def normal_constants(self) -> int:
+        """The number of 2 pi constants in the log-likelihood."""
+        return 0 if self.family.is_discrete else len(self.design.response)
+
+    def refuse_discrete(self, job: str, instead: str) -> None:
+        if self.family.is_discrete:
+            raise ValueError(
+                f"{job} is for continuous responses, and not the {self.family} family. {instead}"
+            )
+
+    @property
     def is_normal_linear(self) -> bool:
         return self.family.is_normal and self.link == "identity"
 
@@ -148,6 +169,10 @@ class JointCore(Core):
     @property
     def description(self) -> str:
         settings = [f"{self.parametrization.name} covariance", str(self.family)]
+        if self.family.is_discrete:
+            settings[0] = f"{self.parametrization.name} latent correlation"
+        if isinstance(coding := self.design.coding, Ranks):
+            settings[1] += f" ({' < '.join(coding.names)})"
         if self.design.has_nugget:
             settings.append("with a nugget")
         if self.options.weights is not None:
@@ -176,12 +201,14 @@ class JointCore(Core):
             raise ValueError("REML needs the normal family and the identity link.")
         if method != "map":
             self._refuse_penalised()
+        if weights is None and (method != "map" or self.priors.get("beta") == "flat"):
+            self._refuse_separation()
         first = self.start
         if start is not None:
             first = first.given(start, self.layout)
         elif near is not None:
             first = first.at(self.layout.coordinates(near), float(self.layout.nu(near)))
-        count = count_starts(starts, self.design, has_start=first.is_close)
+        count = count_starts(starts, self.design, first.is_close or self.family.is_discrete)
         restarts = Restarts(count, self.start, tries_centre=first.is_close)
         total = self.engine.total(weights)
         if method == "reml":
@@ -211,6 +238,10 @@ class JointCore(Core):
         flat = None if found.flat is None else signs * found.flat
         return replace(found, parameters=parameters, root=signs * found.root, flat=flat)
 
+    def _refuse_separation(self) -> None:
+        if isinstance(self.family, Copula) and not self.mean.curves:
+            refuse_separation(self.design, self.family)
+
     def _refuse_penalised(self) -> None:
         for part in self.parts.values():
             if part.curves:
@@ -229,8 +260,11 @@ class JointCore(Core):
         """A new PyMC model."""
         from bayes_jmcm.pymc_models.joint import build
 
-        restarts = Restarts(count_starts(None, self.design), self.start)
-        mode = point.sampling_mode(self.engine.total(), self.prior, self.nu, restarts)
+        if self.priors.get("beta") == "flat":
+            self._refuse_separation()
+        restarts = Restarts(count_starts(None, self.design, self.family.is_discrete), self.start)
+        engine = self.engine.for_sampling
+        mode = point.sampling_mode(engine.total(), self.prior, self.nu, restarts)
         with PYTENSOR:
-            model, start = build(self.layout, self.engine, self.process, self.prior, self.nu, mode)
+            model, start = build(self.layout, engine, self.process, self.prior, self.nu, mode)
         return InPyMC(model, start, frozenset(model.named_vars))

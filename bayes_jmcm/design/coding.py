@@ -206,7 +206,8 @@ class Coder:
 
     def _learn_levels(self, factor: pd.Categorical, evaluator: Evaluator, scope: Scope) -> pd.Index:
         factor, name = factor.remove_unused_categories(), evaluator.expression.text
-        if len(factor.categories) < 2:
+        # With two visits, an unstructured covariance has the one pair.
+        if len(factor.categories) < 2 and (name, self.part) != ("pair", "dependence"):
             raise DataError(
                 f"{name} in the {self.part} part has the one level "
                 f"{level_name(factor.categories[0])!r}, so its effect can't be estimated."

@@ -1,6 +1,6 @@
 """The response and the three linear predictors of a joint mean-covariance model."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_jmcm.arrays import Data, Floats
-from bayes_jmcm.design.evaluation import Evaluator, text_as_numbers
+from bayes_jmcm.design.evaluation import text_as_numbers
 from bayes_jmcm.design.formula import Formula, parse_formula
 from bayes_jmcm.design.part import Part, check_degrees, spans
 from bayes_jmcm.design.random_effects import Effect, random_effects
+from bayes_jmcm.design.response import Response
 from bayes_jmcm.design.schedule import Times
 from bayes_jmcm.design.study import Study
 from bayes_jmcm.design.visits import Rows, Visits
@@ -26,6 +27,7 @@ class JointDesign:
 
     study: Study
     degrees: tuple[int, ...]
+    coding: Response
     response: Floats
     mean: Part
     variance: Part
@@ -44,15 +46,20 @@ class JointDesign:
         schedule: Times | None = None,
         shrunk: Mapping[str, Collection[str]] | None = None,
         weights: str | None = None,
+        read: Callable[[Study], Response] | None = None,
     ) -> "JointDesign":
-        """`shrunk` has the terms that get a shrinkage prior of their own, by block."""
+        """`shrunk` has the terms that get a shrinkage prior of their own, by block.
+
+        `read` learns how the responses are coded, if they are not just numbers.
+        """
         if weights is not None and not isinstance(weights, str):
             raise ValueError("weights must be the name of a column of the data.")
         parsed = replace(parse_formula(formula, PART_NAMES), weights=weights)
         p, d, q = orders = check_degrees(degrees, 3)
         study = Study.prepare(parsed, data, max_lag, marginalize, schedule)
         visits, pairs, observed = study.visits, study.pairs, study.observed
-        response = Evaluator(parsed.response).numbers(study.observed_rows)
+        coding = read(study) if read else Response(parsed.response)
+        response = coding(study.observed_rows)
         if np.ptp(response) == 0:
             raise DataError(
                 f"The response, {parsed.response.text!r}, is constant, so no variance can be "
@@ -63,6 +70,7 @@ class JointDesign:
         return cls(
             study,
             orders,
+            coding,
             response,
             Part.build(
                 "mean",
@@ -114,7 +122,7 @@ class JointDesign:
             if (bad := ~((values > 0) & np.isfinite(values))[known]).any():
                 raise DataError(
                     f"Weights must be positive and finite, and {name!r} is not in "
-                    f"{rows.where(bad)}. To leave a response out, set it to missing."
+                    f"{rows.where(bad)}. To leave a row out, set its weight to missing."
                 )
         return values**-0.5
 

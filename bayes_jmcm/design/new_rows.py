@@ -11,8 +11,8 @@ from bayes_jmcm.data.frames import as_frame, find_column, has_column
 from bayes_jmcm.data.remarks import Remarks
 from bayes_jmcm.design.columns import Table, as_keys, name_rows, point_out_change_of_kind
 from bayes_jmcm.design.edition import Edition
-from bayes_jmcm.design.evaluation import Evaluator
 from bayes_jmcm.design.grid_weights import group_numbers
+from bayes_jmcm.design.joint import JointDesign
 from bayes_jmcm.design.levels import level_name
 from bayes_jmcm.design.study import Study
 from bayes_jmcm.design.twins import review_labels
@@ -45,7 +45,8 @@ class NewRows:
     subjects_are_known: bool
 
     @classmethod
-    def read(cls, study: Study, new: Data, history: Data) -> "NewRows":
+    def read(cls, design: JointDesign, new: Data, history: Data) -> "NewRows":
+        study = design.study
         formula, new = study.formula, as_frame(new)
         table = _read(study, new, formula.covariates, "rows to predict")
         _refuse_gaps(table, np.ones(len(new), dtype=bool))
@@ -59,7 +60,7 @@ class NewRows:
             labels = _ids(study, new, "rows to predict")
             _refuse_no_id(labels, np.ones(len(new), dtype=bool))
             if history is not None:
-                past, past_labels, seen = _history(study, as_frame(history))
+                past, past_labels, seen = _history(design, as_frame(history))
                 table = table.followed_by(past)
                 time, response = np.r_[time, times_of(study.time, past)], np.r_[response, seen]
                 labels = pd.concat([labels, past_labels]) if len(new) else past_labels
@@ -130,15 +131,13 @@ def complete_rows(study: Study, new: pd.DataFrame, names: list[str]) -> Table:
     return table
 
 
-def _history(study: Study, history: pd.DataFrame) -> tuple[Table, pd.DataFrame, Floats]:
+def _history(design: JointDesign, history: pd.DataFrame) -> tuple[Table, pd.DataFrame, Floats]:
     """The history's rows, ids and responses. An empty row needs no more than an id and a time."""
-    formula = study.formula
+    study, formula = design.study, design.study.formula
     responses = _read(study, history, formula.response.columns, "history")
     has_response = responses.complete(formula.response.columns)
     seen = np.full(len(history), np.nan)
-    seen[has_response] = Evaluator(formula.response).numbers(
-        Rows(responses.take(np.flatnonzero(has_response)))
-    )
+    seen[has_response] = design.coding(Rows(responses.take(np.flatnonzero(has_response))))
     table, labels = (
         _read(study, history, formula.covariates, "history"),
         _ids(study, history, "history"),

@@ -1,5 +1,6 @@
 """The pairs of one subject's visits: the rows of a dependence or association design."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -80,6 +81,17 @@ class Pairs:
     @property
     def band_description(self) -> str:
         return "" if self.max_lag is None else f", max_lag {self.max_lag:g}"
+
+    def alike(
+        self, subjects: Ints | None = None, seen: Bools | bool = True, most_cells: int = 2_000_000
+    ) -> Iterator[Ints]:
+        """Subjects whose visits are paired and `seen` alike, in batches of limited size."""
+        pattern, groups = 2 * self.widths + seen, dict[bytes, list[int]]()
+        for subject in range(len(self.visits.subjects)) if subjects is None else subjects:
+            groups.setdefault(pattern[self.visits.rows_of(subject)].tobytes(), []).append(subject)
+        for members in groups.values():
+            count = max(most_cells // int(self.visits.sizes[members[0]]) ** 2, 1)
+            yield from np.split(np.array(members), range(count, len(members), count))
 
     def of(self, subject: int) -> slice:
         return slice(int(self.starts[subject]), int(self.starts[subject + 1]))

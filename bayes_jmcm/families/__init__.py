@@ -4,11 +4,19 @@ import math
 
 from bayes_jmcm.errors import check_choice
 from bayes_jmcm.families.base import Family
+from bayes_jmcm.families.bernoulli import Bernoulli
+from bayes_jmcm.families.negative_binomial import NegativeBinomial
+from bayes_jmcm.families.ordinal import Ordinal
+from bayes_jmcm.families.poisson import Poisson
 from bayes_jmcm.families.student_t import StudentT
 
 REGISTRY: dict[str, Family] = {
     "normal": StudentT(math.inf),
     "t": StudentT(),
+    "bernoulli": Bernoulli(),
+    "ordinal": Ordinal(),
+    "poisson": Poisson(),
+    "negative_binomial": NegativeBinomial(),
 }
 
 

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -10,10 +9,9 @@ import numpy as np
 from bayes_jmcm.arrays import Floats
 from bayes_jmcm.covariance.base import Parametrization
 from bayes_jmcm.covariance.structure import Structure
-from bayes_jmcm.design.edition import Edition
 from bayes_jmcm.design.joint import JointDesign
 from bayes_jmcm.errors import DataError
-from bayes_jmcm.families.base import Family
+from bayes_jmcm.families.base import Family, dependence_block
 from bayes_jmcm.families.components import component_blocks
 from bayes_jmcm.likelihood import choose_engine
 from bayes_jmcm.likelihood.engine import Engine
@@ -22,7 +20,6 @@ from bayes_jmcm.likelihood.mixed.process import MixedProcess
 from bayes_jmcm.likelihood.process import Process
 from bayes_jmcm.parameters.block import Block
 from bayes_jmcm.parameters.regression import Regression
-from bayes_jmcm.priors.cells import cell_prior
 from bayes_jmcm.priors.defaults import Plausible
 
 
@@ -68,9 +65,6 @@ class StudentT(Family):
         count = len(design.response)
         beta, sd = _least_squares(design, link)
         of_scale = "" if self.is_normal else ", of the scale matrix"
-        reach = parametrization.dependence_scale
-        is_first_edition = design.study.formula.edition == Edition.FIRST
-        fisher_scale = None if is_first_edition else parametrization.fisher_scale
         # The variance part and the nugget are those of a weight of 1.
         own_sd = sd / np.exp(np.log(design.error_scale[design.study.observed]).mean())
         variance = Regression(
@@ -83,24 +77,7 @@ class StudentT(Family):
             spread=math.sqrt(2 / count),
             unit=1.0,
         )
-        dependence = Regression(
-            name="gamma",
-            heading=f"Dependence: {parametrization.dependence_label}",
-            terms=design.dependence.terms,
-            part=design.dependence,
-            plausible=Plausible(parametrization.usual_dependence, reach, reach),
-            default=partial(cell_prior, design.dependence, design.study.pairs, fisher_scale),
-            guess=parametrization.usual_dependence * design.dependence.constant,
-            spread=1
-            / math.sqrt(
-                len(
-                    design.study.visits.subjects
-                    if isinstance(parametrization, Structure)
-                    else design.study.pairs
-                )
-            ),
-            unit=reach,
-        )
+        dependence = dependence_block(design, parametrization, "Dependence")
         return [
             _mean(design, link, beta, sd),
             variance,

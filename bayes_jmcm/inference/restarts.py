@@ -68,12 +68,12 @@ class Restarts:
     tries_centre: bool = False
 
 
-def count_starts(starts: object, design: JointDesign, has_start: bool = False) -> int:
-    """The number of extra starts. By default, some for a small study with no start of its own."""
+def count_starts(starts: object, design: JointDesign, needs_none: bool = False) -> int:
+    """The number of extra starts. By default, some for a small study, unless it `needs_none`."""
     if starts is None:
         study = design.study
         is_small = len(study.visits.subjects) <= _MOST_SUBJECTS and len(study.pairs) <= _MOST_PAIRS
-        return DEFAULT_STARTS if is_small and not has_start else 0
+        return DEFAULT_STARTS if is_small and not needs_none else 0
     if isinstance(starts, bool) or not isinstance(starts, int | np.integer):
         raise ValueError(f"starts must be a whole number, 0 or more: {starts!r}")
     limits.check_count("starts", starts, limits.REPLICATES, least=0)

@@ -89,7 +89,7 @@ class Start:
         for block in layout.blocks:
             if block.name in params:
                 given, label = params[block.name], f"start[{block.name!r}]"
-                coordinates[layout.spans[block.name]] = block.coordinates_of(given, label)
+                coordinates = layout.with_values(coordinates, block, given, label)
         # Infinity is allowed, as a fit at the normal limit reports it.
         nu = params.get("nu", STARTING_NU)
         if not (isinstance(nu, Real) and float(nu) > 0):

@@ -28,6 +28,11 @@ class Engine(ABC):
     def total(self, weights: Floats | None = None) -> Total:
         """The sum over subjects, each counted `weights` times."""
 
+    @property
+    def for_sampling(self) -> "Engine":
+        """The same likelihood, perhaps computed more roughly."""
+        return self
+
     def restricted(self, weights: Floats | None = None) -> Restricted | None:
         """None if it has no quicker way to REML than through `total`."""
         return None

@@ -1,6 +1,7 @@
 """A joint model's distribution over some visits: means, Cholesky factors and random responses."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -72,6 +73,11 @@ class Process:
             pair_basis=pair_basis,
             offset=design.mean.coder.offset(scope) if len(rows) else np.zeros(0),
         )
+
+    @cached_property
+    def mean_rows(self) -> Ints:
+        """Each visit's row of `mean_basis`. One that has none borrows a neighbour's."""
+        return np.cumsum(self.has_mean) - 1
 
     def mean(self, coordinates: Floats, rows: slice | Ints = slice(None)) -> Floats:
         """Shape (draws, rows of `mean_basis`)."""

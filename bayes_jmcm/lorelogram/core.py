@@ -3,11 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
-import pandas as pd
 
 from bayes_jmcm.arrays import Data, Floats
 from bayes_jmcm.core.base import Core
@@ -22,6 +20,7 @@ from bayes_jmcm.lorelogram.design import LorelogramDesign
 from bayes_jmcm.lorelogram.dropout import dropout_problems
 from bayes_jmcm.lorelogram.pairwise import Pairwise
 from bayes_jmcm.parameters.block import Block
+from bayes_jmcm.parameters.cutpoints import Cutpoints, Slopes, cut_names
 from bayes_jmcm.parameters.layout import Layout
 from bayes_jmcm.parameters.regression import Regression
 from bayes_jmcm.priors.defaults import Plausible
@@ -36,41 +35,11 @@ if TYPE_CHECKING:
 _SHIFT_SD = 10.0
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Slopes(Regression):
-    """An ordinal response's mean part, whose intercept is reported as the cutpoints."""
-
-    def term_map(self, select: Mapping[str, Floats]) -> pd.DataFrame:
-        return super().term_map(select).iloc[1:]
-
-    def coordinate_map(self, select: Mapping[str, Floats]) -> Floats:
-        return super().coordinate_map(select)[:, 1:]
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Cutpoints(Block):
-    """Each later cut's shift of the predictor. As link(P(Y > c)) = x'beta - cutpoint, they rise."""
-
-    mean: Part
-
-    def term_map(self, select: Mapping[str, Floats]) -> pd.DataFrame:
-        intercept = (self.mean.to_terms @ select["beta"])[0]
-        shifts = np.vstack([0 * intercept, select[self.name]])
-        return pd.DataFrame(-intercept - shifts, self.terms)
-
-    def coordinate_map(self, select: Mapping[str, Floats]) -> Floats:
-        first, *later = np.eye(len(self.terms))
-        intercept = select["beta"].T @ self.mean.from_terms[:, 0]
-        return select[self.name].T @ (first - np.array(later)) - np.outer(intercept, first)
-
-
 @dataclass(frozen=True, eq=False)
 class LorelogramCore(Core):
     design: LorelogramDesign
     link: str
     layout: Layout
-
-    usual_scale: ClassVar[str] = "link"
 
     @classmethod
     def build(cls, formula: str | Formula, data: Data, link: str, max_lag: float | None) -> Self:
@@ -93,12 +62,6 @@ class LorelogramCore(Core):
         if len(levels) == 2:
             kind = f"binary, the event is {levels[1]}"
         return f"{kind}; {self.link} link{self.study.pairs.band_description}"
-
-    def shifts(self, points: Floats) -> tuple[pd.Index | None, Floats]:
-        if self.design.cuts == 1:
-            return super().shifts(points)
-        labels = pd.Index(self.layout.term_maps["cutpoints"].index, name="cutpoint")
-        return labels, np.pad(self.layout.of("cutpoints", points), ((0, 0), (1, 0)))
 
     @cached_property
     def too_few(self) -> list[str]:
@@ -158,7 +121,7 @@ def event(design: LorelogramDesign) -> str:
 
 def _blocks(design: LorelogramDesign, link: str) -> tuple[Block, ...]:
     spread, is_ordinal = 4 / (design.cuts * np.sqrt(len(design.study.pairs))), design.cuts > 1
-    mean = (_Slopes if is_ordinal else Regression)(
+    mean = (Slopes if is_ordinal else Regression)(
         name="beta",
         heading=f"Mean: {link} of {event(design)}",
         terms=design.mean.terms[1:] if is_ordinal else design.mean.terms,
@@ -180,10 +143,10 @@ def _blocks(design: LorelogramDesign, link: str) -> tuple[Block, ...]:
     )
     if not is_ordinal:
         return mean, association
-    cutpoints = _Cutpoints(
+    cutpoints = Cutpoints(
         name="cutpoints",
         heading="Cutpoints, subtracted from the mean predictor",
-        terms=[f"{low}|{high}" for low, high in pairwise(design.levels)],
+        terms=cut_names(design.levels),
         mean=design.mean,
         guess=np.zeros(design.cuts - 1),
         spread=spread,

@@ -12,22 +12,17 @@ from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
-import pandas as pd
 
 from bayes_jmcm import limits
 from bayes_jmcm.arrays import Data, Floats, Ints, ranges
-from bayes_jmcm.design.evaluation import Evaluator, text_as_numbers
 from bayes_jmcm.design.formula import Formula, parse_formula
-from bayes_jmcm.design.levels import level_name, spelled_numbers
 from bayes_jmcm.design.part import Part
+from bayes_jmcm.design.response import Ranks
 from bayes_jmcm.design.study import Study
-from bayes_jmcm.design.visits import Rows
-from bayes_jmcm.errors import DataError, FormulaError, listing
+from bayes_jmcm.errors import DataError
 
 PART_NAMES = ("mean", "association")
-_MOST_LEVELS = 20
 _FEWER_KNOTS = (20, 15, 12, 10, 8, 6, 5, 4, 3)
-_EVENTS = {"yes", "y", "true", "t", "present", "positive", "pos", "event", "success"}
 # Pairs of indicators that are worked on at once. It bounds the temporary arrays.
 _BLOCK_SIZE = 200_000
 
@@ -74,12 +69,8 @@ class LorelogramDesign:
     def build(cls, formula: str | Formula, data: Data, max_lag: float | None) -> "LorelogramDesign":
         parsed = parse_formula(formula, PART_NAMES)
         study = Study.prepare(parsed, data, max_lag)
-        levels, rank = _ordered_levels(study)
-        if len(levels) > 2 and not parsed.parts["mean"].intercept:
-            raise FormulaError(
-                "An ordinal response has cutpoints in place of the intercept, so the mean part "
-                "can't drop it."
-            )
+        coding = Ranks.of(study)
+        levels, rank = coding.names, coding(study.observed_rows).astype(np.int64)
         pairs = study.pairs
         limits.check(
             len(pairs) * (len(levels) - 1) ** 2,
@@ -165,53 +156,3 @@ def _association(study: Study) -> Part:
             with suppress(DataError):
                 return build(shrunk=())
         raise
-
-
-def _ordered_levels(study: Study) -> tuple[list[str], Ints]:
-    name, rows = study.formula.response.text, study.observed_rows
-    evaluator = Evaluator(study.formula.response)
-    value = evaluator.ranked(rows)
-    if not isinstance(value, pd.Categorical):
-        value = pd.Categorical(evaluator.numbers(rows))
-    elif not value.ordered:
-        value = _give_order(value.remove_unused_categories(), name, rows)
-    used = value.remove_unused_categories()
-    levels = [level_name(level) for level in used.categories]
-    if len(levels) < 2:
-        raise DataError(
-            f"Every response is {levels[0]}, so neither a probability nor an odds ratio can be "
-            "estimated."
-        )
-    if len(levels) > _MOST_LEVELS:
-        raise DataError(
-            f"{name!r} has {len(levels):,} distinct values, and an ordinal response may have "
-            f"{_MOST_LEVELS}. For a continuous one, use JointModel or variogram."
-        )
-    unused = [level for level in value.categories if level not in used.categories]
-    if (
-        len(levels) > 2
-        and pd.api.types.is_float_dtype(used.categories)
-        and np.all(used.categories % 1 == 0)
-    ):
-        span = np.arange(
-            used.categories[0], min(used.categories[-1], used.categories[0] + _MOST_LEVELS)
-        )
-        unused = list(np.setdiff1d(span, used.categories))
-    if unused:
-        study.notes.append(
-            f"No response has the level {listing(map(level_name, unused))}, so it has no cutpoint."
-        )
-    return levels, used.codes.astype(np.int64)
-
-
-def _give_order(factor: pd.Categorical, name: str, rows: Rows) -> pd.Categorical:
-    if np.mean(~np.isnan(spelled_numbers(factor.categories))) > 0.5:
-        return pd.Categorical(text_as_numbers(factor, name, rows))
-    if len(factor.categories) > 2:
-        raise DataError(
-            f"{name!r} holds labels ({listing(map(repr, factor.categories))}), and text has no "
-            "reliable order. List every level, as in C(y, levels=['low', 'middle', 'high'])."
-        )
-    return factor.reorder_categories(
-        sorted(factor.categories, key=lambda level: str(level).lower() in _EVENTS)
-    )

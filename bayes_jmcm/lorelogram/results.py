@@ -125,9 +125,6 @@ class LorelogramResult(Result):
         bias = small_samples.between_subject_share(study, self.core.mean)
         return small_samples.wald_size(len(directions), df, bias)
 
-    def _by_group(self, column: pd.Series) -> dict[str, Any]:
-        return {"beta": pd.Series(name="beta", dtype=float)} | super()._by_group(column)
-
     def _lags(self, lags: ArrayLike | None) -> Floats:
         if lags is None:
             seen = np.unique(self.core.study.pairs.rounded_lag)

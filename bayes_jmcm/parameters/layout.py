@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_jmcm.arrays import Floats
-from bayes_jmcm.parameters.block import Block
+from bayes_jmcm.parameters.block import Block, by_term
 from bayes_jmcm.parameters.components import Components
 from bayes_jmcm.parameters.tails import Tails
 from bayes_jmcm.priors.joint import JointPrior
@@ -61,6 +61,18 @@ class Layout:
             # The product below is the same, but for a rounding that raw powers magnify.
             return back, select[block.name].T @ select[block.name]
         return back, back @ self.term_maps[block.name].to_numpy()
+
+    def with_values(self, coordinates: Floats, block: Block, given: object, label: str) -> Floats:
+        """The coordinates with one block's reported values changed. Errors call those `label`."""
+        if len(block.terms) == block.size:
+            changed = coordinates.copy()
+            changed[self.spans[block.name]] = block.coordinates_of(given, label)
+            return changed
+        # Slopes and cutpoints share the intercept's coordinate.
+        change = (
+            by_term(block.terms, given, label) - self.term_maps[block.name].to_numpy() @ coordinates
+        )
+        return coordinates + self.ways_back(block)[0] @ change
 
     def _selections(self) -> dict[str, Floats]:
         identity = np.eye(self.size)

@@ -11,15 +11,17 @@ from bayes_jmcm.arrays import At
 from bayes_jmcm.errors import DataError, check_choice
 from bayes_jmcm.lorelogram.model import Lorelogram
 from bayes_jmcm.lorelogram.results import LorelogramResult, SmoothLorelogram
+from bayes_jmcm.model import JointModel
 from bayes_jmcm.plots import style
 from bayes_jmcm.plots.fonts import legible
+from bayes_jmcm.results.joint import JointResult
 
 _MOST_RESIDUALS = 3_000
 
 
 @legible
 def lorelogram(
-    result: LorelogramResult | Lorelogram,
+    result: LorelogramResult | JointResult | Lorelogram,
     *,
     sample: str | None = "lag",
     compare: LorelogramResult | Mapping[str, LorelogramResult] | None = None,
@@ -28,6 +30,8 @@ def lorelogram(
     ax: Axes | None = None,
 ) -> Axes:
     """The fitted log odds ratio by lag with its band, or a `Lorelogram`'s crude values alone.
+
+    A Bernoulli or ordinal `JointModel`'s result shows the curve that it implies.
 
     Parameters
     ----------
@@ -39,7 +43,14 @@ def lorelogram(
     at : dict, optional
         Values of the association's covariates, for the curves. Crude values pool all subjects.
     """
+    curve = None if isinstance(result, Lorelogram) else _fine_curve(result, at, prob)
     model, kinds = result if isinstance(result, Lorelogram) else result.model, ["lag", "pair"]
+    if isinstance(model, JointModel):
+        formula = model.study.formula
+        subject = ":".join(f"`{name}`" for name in formula.subject)
+        left = f"{formula.response.text} | {subject} | {formula.time.text}"
+        rows = model.study.visits.position[model.study.observed]
+        model = Lorelogram(f"{left} ~ 1", model.study.frame.iloc[rows])
     if isinstance(result, SmoothLorelogram):
         kinds.append("residuals")
     if sample is not None:
@@ -50,8 +61,7 @@ def lorelogram(
         _draw_residuals(ax, result)
     elif sample is not None:
         _draw_crude(ax, model, sample, prob)
-    if isinstance(result, LorelogramResult):
-        curve = _fine_curve(result, at, prob)
+    if curve is not None:
         style.band(ax, curve.index, curve, "fitted")
     if not isinstance(compare, Mapping):
         compare = {} if compare is None else {"comparison": compare}
@@ -85,7 +95,9 @@ def lorelogram_surface(
     return ax
 
 
-def _fine_curve(result: LorelogramResult, at: At | None, prob: float) -> pd.DataFrame:
+def _fine_curve(result: LorelogramResult | JointResult, at: At | None, prob: float) -> pd.DataFrame:
+    if isinstance(result, JointResult):
+        return result.lorelogram(at=at, prob=prob)
     seen = result.curve(at=at, prob=prob)
     try:
         return result.curve(

@@ -20,7 +20,7 @@ _NAMED_OUTLIERS = 3
 @legible
 def residual_qq(result: JointResult, *, ax: Axes | None = None) -> Axes:
     """Whitened residuals against the quantiles of the fitted family."""
-    ax, values = style.panel(ax), np.sort(result.residuals("whitened").dropna())
+    ax, values = style.panel(ax), np.sort(result.residuals("whitened", random_seed=0).dropna())
     _quantiles(ax, stdtrit(result.nu, _positions(len(values))), values)
     style.label(ax, "normal quantile" if np.isinf(result.nu) else "t quantile", "whitened residual")
     return ax

@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 
 from bayes_jmcm.arrays import At
 from bayes_jmcm.design.levels import bin_values, level_name
+from bayes_jmcm.design.response import Ranks
 from bayes_jmcm.plots import style
 from bayes_jmcm.plots.fonts import legible
 from bayes_jmcm.results import subjects
@@ -26,6 +27,8 @@ def curves(
 ) -> style.Row:
     """The mean, log variance and dependence, with pointwise bands, on three axes.
 
+    A family with no variance part shows the latent correlation after the other two.
+
     Parameters
     ----------
     by : str, optional
@@ -41,7 +44,13 @@ def curves(
             for level in style.groups(result.model.study, by).categories
         }
     axes, split = style.panels(axes, 3), []
-    for name, ax in zip(("mean", "log_variance", "dependence"), axes, strict=True):
+    has_variance = result.core.design.variance.size
+    names = (
+        ("mean", "log_variance", "dependence")
+        if has_variance
+        else ("mean", "dependence", "correlation")
+    )
+    for name, ax in zip(names, axes, strict=True):
         own = {level: table[table["curve"] == name] for level, table in tables.items()}
         first, *others = own.values()
         if first.empty:
@@ -55,7 +64,7 @@ def curves(
                 style.band(ax, table["x"], table, level, colour)
         _finish(result, name, ax)
     if result.core.design.dependence.size and _varies_within_lag(_pair_values(result)):
-        axes[2].set_xlabel("lag from the first visit")
+        axes[names.index("dependence")].set_xlabel("lag from the first visit")
     if by is not None and split:
         style.legend(split[0], style.plain(by))
     return axes
@@ -98,6 +107,7 @@ def correlations(result: JointResult, *, bins: int | None = None, ax: Axes | Non
 
     Cells with fewer than ten pairs of responses are left out.
     """
+    result.core.refuse_discrete("A plot of sample correlations", "Use plots.lorelogram.")
     ax, model = style.panel(ax), result.model
     visits, centre = model.study.visits, result.uncertainty.centre[None]
     residual = np.append(result.residuals("pearson"), np.nan)[visits.position]
@@ -168,7 +178,15 @@ def _finish(result: JointResult, curve: str, ax: Axes) -> None:
         "mean": (study.formula.time.text, f"mean of {study.formula.response.text}"),
         "log_variance": (study.formula.time.text, parametrization.variance_label + of_scale),
         "dependence": ("lag", parametrization.dependence_label),
+        "correlation": ("lag from the first visit", "latent correlation"),
     }
+    if result.core.family.is_discrete:
+        labels["log_variance"] = (study.formula.time.text, "log dispersion")
+    if isinstance(coding := result.core.design.coding, Ranks):
+        labels["mean"] = (
+            study.formula.time.text,
+            coding.event.replace("> c)", f"> {coding.names[0]})"),
+        )
     style.label(ax, *labels[curve])
     style.time_ticks(ax.xaxis, study.visits.time)
     low, high = ax.get_ylim()

@@ -23,6 +23,7 @@ def variogram(result: JointResult, *, bins: int | None = None, ax: Axes | None =
     The bands stack up the variance of the nugget, the structured residual and the random effects,
     averaged over the pairs of responses at each lag. The line is the fitted variogram.
     """
+    result.core.refuse_discrete("The split of the variance", "Use variogram_check.")
     core, ax = result.core, style.panel(ax)
     residual = core.design.response - core.process.mean(result.uncertainty.centre)
     lags, values, _ = half_squared_differences(core.study, [residual], bins)

@@ -9,6 +9,7 @@ from matplotlib.collections import LineCollection
 
 from bayes_jmcm.arrays import Data, offsets
 from bayes_jmcm.design.new_rows import NewRows
+from bayes_jmcm.design.response import Ranks
 from bayes_jmcm.design.schedule import Times
 from bayes_jmcm.errors import DataError
 from bayes_jmcm.model import JointModel
@@ -38,6 +39,8 @@ def profiles(
     points = np.column_stack([study.visits.time[study.observed], model.core.design.response])
     starts = offsets(study.response_counts)
     count = len(starts) - 1
+    if isinstance(coding := model.core.design.coding, Ranks):
+        ax.set_yticks(range(len(coding.names)), map(style.plain, coding.names))
     shown = np.linspace(0, count - 1, min(most, count)).round().astype(int)
     groups = pd.Categorical(np.zeros(len(points))) if by is None else style.groups(study, by)
     codes = groups.codes[starts[shown]]
@@ -73,7 +76,9 @@ def forecast(
 ) -> Axes:
     """A fan of 50%, 80% and 95% predictive intervals for one subject's `new` rows."""
     study = result.model.study
-    rows = NewRows.read(study, new, history)
+    if "cutpoints" in result.core.layout.spans:
+        raise ValueError("A fan has no meaning for ordered levels. Use predict's probabilities.")
+    rows = NewRows.read(result.core.design, new, history)
     subjects, order = np.unique(rows.subject[rows.wanted]), np.argsort(rows.time[rows.wanted])
     if len(subjects) != 1:
         raise DataError(f"A forecast fan shows one subject, and new has {len(subjects)}.")
@@ -99,7 +104,11 @@ def forecast(
     for prob, table in tables.items():
         look = {"color": style.FITTED, "alpha": _FAN_OPACITY[prob], "label": f"{prob:.0%}"}
         draw(time, table["lower"], table["upper"], linewidth=8 if len(time) == 1 else 0, **look)
-    style.label(ax, study.formula.time.text, study.formula.response.text)
+    style.label(
+        ax,
+        study.formula.time.text,
+        getattr(result.core.design.coding, "event", study.formula.response.text),
+    )
     style.time_ticks(ax.xaxis, rows.time)
     style.legend_on_top(ax)
     return ax

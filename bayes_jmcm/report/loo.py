@@ -21,7 +21,8 @@ def loo_sections(posterior: Posterior) -> list[Section]:
         return [Section("LOO", f"LOO and the checks that use it need {_FEWEST_DRAWS} draws.")]
     if posterior.n_subjects > _MOST_SUBJECTS:
         return [Section("LOO", "There are too many subjects to do this here. See to_arviz.")]
-    return [_loo(posterior), _calibration(posterior), _prior_sensitivity(posterior)]
+    by_visit = [] if posterior.core.family.is_discrete else [_calibration(posterior)]
+    return [_loo(posterior), *by_visit, _prior_sensitivity(posterior)]
 
 
 def _loo(posterior: Posterior) -> Section:

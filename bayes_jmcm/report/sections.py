@@ -6,6 +6,7 @@ import pandas as pd
 
 from bayes_jmcm import plots
 from bayes_jmcm.design.levels import level_name
+from bayes_jmcm.design.response import Ranks
 from bayes_jmcm.likelihood.mixed.process import MixedProcess
 from bayes_jmcm.plots.style import GROUP_COLOURS
 from bayes_jmcm.report.loo import loo_sections
@@ -55,7 +56,7 @@ def trial_sections(tables: TrialTables) -> list[Section]:
     ]
     for title, (text, table) in tables.as_text().items():
         flat = table.rename(level_name).reset_index(list(range(1, table.index.nlevels)))
-        notes = tables.tests.attrs["notes"] if "F" in table else []
+        notes = tables.tests.attrs["notes"] if "F" in table else tables.cautions
         found.append(Section(title, " ".join([text, *notes]), table=flat))
     return found
 
@@ -74,6 +75,25 @@ _SOURCES: _Picture = (
     "The bands split the variance among its sources. The variogram starts at the measurement "
     "error, and climbs through the serial variance as visits drift apart. Points should follow it.",
     [(plots.variogram, 1)],
+)
+_PREDICTIVE_CHECK: _Picture = (
+    "Predictive check",
+    "The variogram shows how a subject's responses drift apart with lag. The data's should lie "
+    "among those of data simulated from the model.",
+    [(partial(plots.variogram_check, random_seed=0), 1)],
+)
+_IMPLIED: _Picture = (
+    "The lorelogram",
+    "The curve is the log odds ratio between two of a typical subject's responses that the model "
+    "implies. The crude points assume no model, so it should pass through them, or a little below "
+    "if covariates explain much.",
+    [(plots.lorelogram, 1)],
+)
+_LATENT: _Picture = (
+    "Latent values",
+    "On the left are the latent correlations of the subject with the most visits. On the right, "
+    "randomised quantile residuals, with that correlation taken out, should follow the line.",
+    [(plots.correlation_map, 1), (plots.residual_qq, 1)],
 )
 
 
@@ -104,16 +124,21 @@ def _joint_pictures(result: JointResult) -> list[_Picture]:
         ),
         (
             "Fitted curves",
-            f"The three regressions, with 95% pointwise bands.{split} Any other factor is at its "
+            f"The fitted functions, with 95% pointwise bands.{split} Any other factor is at its "
             "first level, and any other covariate at its median.",
             [(partial(plots.curves, by=by), 3)],
         ),
     ]
+    has_levels = isinstance(result.core.design.coding, Ranks)
+    if has_levels:
+        del pictures[0]
     if _is_too_large(result):
         return [
             *pictures,
             ("Checks", "These data are too large to check here. See bayes_jmcm.plots.", []),
         ]
+    if result.core.family.is_discrete:
+        return [*pictures, *[_IMPLIED] * has_levels, _LATENT, _PREDICTIVE_CHECK]
     return [
         *pictures,
         _SOURCES if isinstance(result.core.process, MixedProcess) else _REGRESSOGRAMS,
@@ -129,12 +154,7 @@ def _joint_pictures(result: JointResult) -> list[_Picture]:
             "that bend away at the ends mean heavier tails than the family allows.",
             [(plots.residual_qq, 1), (plots.mahalanobis_qq, 1)],
         ),
-        (
-            "Predictive check",
-            "The variogram shows how a subject's responses drift apart with lag. The data's should "
-            "lie among those of data simulated from the model.",
-            [(partial(plots.variogram_check, random_seed=0), 1)],
-        ),
+        _PREDICTIVE_CHECK,
     ]
 
 

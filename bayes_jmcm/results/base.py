@@ -132,7 +132,7 @@ class Result(ABC):
             the subjects, with all their other columns as they are.
         scale : {"link", "response"}, optional
             The scale on which means are averaged and reported. By default it is the response's for
-            a joint model, and the link's for a lorelogram. An ordinal response has a mean for each
+            continuous responses, and otherwise the link's. An ordinal response has a mean for each
             cutpoint: the probability of lying above it.
         """
         query = Query.of(by, at, weights, scale)
@@ -231,7 +231,8 @@ class Result(ABC):
     def _by_group(self, column: pd.Series) -> dict[str, Any]:
         """A Series for each group of parameters, or a float where there is no term."""
         groups = {name: column.xs(name).rename(name) for name in column.index.unique("parameter")}
-        return {
+        # An ordinal response's mean part may have no slopes.
+        return {"beta": pd.Series(name="beta", dtype=float)} | {
             name: float(group.iloc[0]) if list(group.index) == [""] else group
             for name, group in groups.items()
         }

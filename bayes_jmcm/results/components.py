@@ -55,7 +55,8 @@ def table(
     for block in layout.blocks:
         if isinstance(block, Components):
             add(summarise(block, layout, uncertainty, prob), block.labels, list(labels([block])))
-    if core.design.variance.terms == ["Intercept"] and structure.has_marginal_variances:
+    is_constant = core.design.variance.terms == ["Intercept"] and not core.family.is_discrete
+    if is_constant and structure.has_marginal_variances:
         values = core.process.log_variance(uncertainty.points, slice(1)) / 2
         add(
             uncertainty.summarise(values, prob, np.exp),

@@ -32,6 +32,7 @@ class Conditionals:
     @classmethod
     def at(cls, core: JointCore, points: Floats) -> "Conditionals":
         study, y = core.study, core.design.response
+        core.refuse_discrete("Leaving out a visit", 'Use unit="subject".')
         refuse_across_groups(core.design, "Leaving out a visit", 'Use unit="subject".')
         limits.check(
             int(len(points) * np.sum(study.visits.sizes.astype(float) ** 3)),
@@ -78,14 +79,8 @@ class Conditionals:
 
 def alike_subjects(core: JointCore, count: int) -> Iterator[tuple[slice, Ints]]:
     """Points, and subjects whose visits are paired and missed alike, in pieces of modest size."""
-    study, groups = core.study, dict[bytes, list[int]]()
-    pattern = 2 * study.pairs.widths + study.observed
-    for subject in range(core.n_subjects):
-        groups.setdefault(pattern[study.visits.rows_of(subject)].tobytes(), []).append(subject)
-    for members in groups.values():
-        cells = int(study.visits.sizes[members[0]]) ** 2
-        points = min(max(_CELLS_AT_ONCE // cells, 1), count)
-        subjects = max(_CELLS_AT_ONCE // (points * cells), 1)
-        for i in range(0, len(members), subjects):
-            for j in range(0, count, points):
-                yield slice(j, j + points), np.array(members[i : i + subjects])
+    study = core.study
+    for members in study.pairs.alike(None, study.observed, _CELLS_AT_ONCE // count):
+        points = max(_CELLS_AT_ONCE // int(study.visits.sizes[members[0]]) ** 2, 1)
+        for j in range(0, count, points):
+            yield slice(j, j + points), members

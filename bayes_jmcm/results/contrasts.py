@@ -15,8 +15,8 @@ from bayes_jmcm.design.levels import level_name, match_levels
 from bayes_jmcm.design.visits import Rows
 from bayes_jmcm.errors import DataError, check_choice, listing
 from bayes_jmcm.results.means import Means
-from bayes_jmcm.results.multiplicity import holm
-from bayes_jmcm.results.uncertainty import Uncertainty
+from bayes_jmcm.results.multiplicity import check_enough_draws, holm
+from bayes_jmcm.results.uncertainty import Draws, Uncertainty
 
 
 @dataclass(frozen=True)
@@ -95,6 +95,8 @@ def contrast(
     title = "comparison" if "contrast" in by else "contrast"
     labels[title] = [f"{names[b]} - {names[a]}" for a, b in compared] * len(groups)
     table = uncertainty.summarise(differences, prob).assign(**uncertainty.evidence(differences))
+    if adjust and isinstance(uncertainty, Draws):
+        check_enough_draws(len(uncertainty.draws), len(table), prob)
     if adjust == "simultaneous":
         table = table.assign(**uncertainty.simultaneous(differences, prob))
     elif adjust == "holm":

@@ -13,6 +13,7 @@ from bayes_jmcm.design.evaluation import Scope
 from bayes_jmcm.design.part import Part
 from bayes_jmcm.design.visits import Rows
 from bayes_jmcm.errors import DataError
+from bayes_jmcm.likelihood.process import Process
 from bayes_jmcm.links import LINKS
 from bayes_jmcm.results.subjects import correlations
 from bayes_jmcm.results.uncertainty import Uncertainty
@@ -39,11 +40,7 @@ def curves(core: JointCore, uncertainty: Uncertainty, at: At, prob: float) -> pd
         values = core.layout.of(parameter, points) @ basis.T + offset
         tables[name] = uncertainty.summarise(values, prob, inverse_link).assign(x=x)
 
-    # A correlation depends on the visits in between, so it needs a real schedule and not a grid.
-    process = _first_accepted(
-        lambda visits: core.process.moved_to(design, visits, np.zeros(len(visits), dtype=bool)),
-        list(typical.courses(core.study, at)),
-    )
+    process = typical_course(core, at, has_mean=False)
     visits = process.pairs.visits
     fewer = uncertainty.for_size(len(visits) ** 2)
     scale = process.scale(fewer.points, 0)
@@ -54,6 +51,14 @@ def curves(core: JointCore, uncertainty: Uncertainty, at: At, prob: float) -> pd
     )
     table = pd.concat(tables, names=["curve", None]).reset_index("curve").reset_index(drop=True)
     return table[["curve", "x", "estimate", "lower", "upper"]]
+
+
+def typical_course(core: JointCore, at: At, has_mean: bool) -> Process:
+    """A correlation depends on the visits in between, so it needs a real schedule and no grid."""
+    return _first_accepted(
+        lambda visits: core.process.moved_to(core.design, visits, np.full(len(visits), has_mean)),
+        list(typical.courses(core.study, at)),
+    )
 
 
 def _on_finest_grid(part: Part, grids: Sequence[tuple[Scope, Floats]]) -> tuple[Floats, ...]:

@@ -50,7 +50,7 @@ def effective(
 
 
 def effective_in_joint(core: JointCore, centre: Floats, root: Floats) -> pd.Series:
-    total = core.engine.total()
+    total = core.engine.for_sampling.total()
 
     def gradient(point: Floats) -> Floats:
         return total(*core.layout.arguments(point))[1]

@@ -56,7 +56,7 @@ class Optimum:
         return Criteria(
             float(self.estimate.loglik),
             count - self.absorbed if self.absorbed else count,
-            len(core.design.response) - integrated_out,
+            core.normal_constants - integrated_out,
             core.n_subjects,
         )
 

@@ -216,7 +216,8 @@ class Fit(JointResult):
         """Type III tests of the mean's terms: ``num_df``, ``den_df``, ``F`` and ``p_value``.
 
         As in SAS, an effect is averaged equally over the factors that it interacts with, and taken
-        where covariates that it interacts with are 0. An infinite ``den_df`` is a chi-squared test.
+        where covariates that it interacts with are 0. Here a number with two values is a factor. An
+        infinite ``den_df`` is a chi-squared test.
         """
         return hypotheses.wald(self.optimum).anova()
 
@@ -248,7 +249,9 @@ class Fit(JointResult):
         facts = super().facts
         if self.method == "map":
             facts["Priors"] = describe_priors(self.core.priors)
-        facts["Log-likelihood"] = f"{self.loglik:.3f} ({self.jmcm_loglik:.3f} without the constant)"
+        facts["Log-likelihood"] = f"{self.loglik:.3f}"
+        if self.core.normal_constants:
+            facts["Log-likelihood"] += f" ({self.jmcm_loglik:.3f} without the constant)"
         count = f"{self.n_parameters:.1f} effective" if self.absorbed else self.n_parameters
         facts["AIC, BIC"] = f"{self.aic:.2f}, {self.bic:.2f} ({count} parameters)"
         if self.optimum.small_sample:
@@ -283,10 +286,8 @@ class Fit(JointResult):
     @cached_property
     def sandwich_problems(self) -> list[str]:
         way_out = "Use the model's own errors or the posterior, or merge small levels."
-        parts = dict(self.core.parts)
-        if self.optimum.small_sample == "CR2":
-            del parts["beta"]
-        return small_samples.sandwich_problems(self.core.study, parts, way_out)
+        is_cr2 = self.optimum.small_sample == "CR2"
+        return small_samples.sandwich_problems(self.core.study, self.core.parts, way_out, is_cr2)
 
     @property
     def problems(self) -> list[str]:

@@ -1,6 +1,6 @@
 """Predictions, simulations and densities for rows that the model was not fitted to."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -49,6 +49,24 @@ class _Alike:
     factor: Floats
 
 
+def planned(
+    core: JointCore, new: Data, history: Data, schedule: Times | None
+) -> tuple[pd.Index, Iterator[tuple[Paths, Process]], int]:
+    """The labels of the rows to predict, batches of their paths, and a path's usual length."""
+    study = core.study
+    if new is None and (history is not None or schedule is not None):
+        raise ValueError("With a history or a schedule, give the rows to predict as new.")
+    longest = int(study.visits.sizes.max())
+    if new is None:
+        return study.frame.index, iter([(_fitted_paths(core), core.process)]), longest
+    rows = NewRows.read(core.design, new, history)
+    planner = Planner(study, core.parametrization, rows, schedule)
+    if history is None and core.parametrization.has_marginal_variances:
+        longest = 1
+    batches = ((paths, _process(core, paths)) for paths in planner.forecasts())
+    return rows.index, batches, max([longest, *map(len, rows.histories)])
+
+
 def predict(
     core: JointCore,
     uncertainty: Uncertainty,
@@ -58,20 +76,7 @@ def predict(
     prob: float,
 ) -> pd.DataFrame:
     check_probability(prob)
-    study = core.study
-    if new is None and (history is not None or schedule is not None):
-        raise ValueError("With a history or a schedule, give the rows to predict as new.")
-    longest = int(study.visits.sizes.max())
-    if new is None:
-        index, batches = study.frame.index, iter([(_fitted_paths(core), core.process)])
-    else:
-        rows = NewRows.read(study, new, history)
-        planner = Planner(study, core.parametrization, rows, schedule)
-        index = rows.index
-        batches = ((paths, _process(core, paths)) for paths in planner.forecasts())
-        if history is None and core.parametrization.has_marginal_variances:
-            longest = 1
-        longest = max([longest, *map(len, rows.histories)])
+    index, batches, longest = planned(core, new, history, schedule)
     # The rows asked for have no say in which draws are used.
     uncertainty = uncertainty.for_size(longest**2)
     points = uncertainty.points
@@ -97,7 +102,7 @@ def simulate(
     if new is None:
         index, paths, process = core.study.frame.index, _fitted_paths(core), core.process
     else:
-        rows = NewRows.read(core.study, new, None)
+        rows = NewRows.read(core.design, new, None)
         index, paths = (
             rows.index,
             Planner(core.study, core.parametrization, rows, schedule).joint(),
@@ -107,28 +112,38 @@ def simulate(
     table, positions = np.full((len(index), n), np.nan), paths.visits.position[paths.wanted]
     for k, point in enumerate(uncertainty.random(rng, n)):
         table[positions, k] = process.draw(rng, *core.layout.arguments(point))
-    return pd.DataFrame(table, index).rename_axis(columns="draw")
+    return pd.DataFrame(core.design.coding.as_given(table), index).rename_axis(columns="draw")
 
 
 def log_density(core: JointCore, uncertainty: Uncertainty, data: Data) -> pd.Series:
-    frame = as_frame(data)
-    rows = NewRows.read(core.study, frame.iloc[:0], frame)
-    if np.isnan(rows.response).all():
-        raise DataError("The data have no response, so they have no density.")
-    longest = max(map(len, rows.histories))
-    points = uncertainty.for_size(longest**2, most=4000).typical
-    densities = []
-    for paths in Planner(core.study, core.parametrization, rows).histories():
+    def of_paths(paths: Paths, process: Process, longest: int) -> Floats:
+        points = uncertainty.for_size(longest**2, most=4000).typical
         totals = np.full(len(paths.weight), -np.inf)
-        for alike in _alike(paths, _process(core, paths), points):
+        for alike in _alike(paths, process, points):
             factor, whitened = whiten(alike.factor, alike.residual, alike.seen)
             log_det = np.log(np.diagonal(factor, axis1=-2, axis2=-1)).sum(axis=-1)
             inverse_nu = 1 / core.layout.nu(points[alike.points])[:, None]
             values = log_t_density(np.sum(whitened**2, axis=-1), int(alike.seen.sum()), inverse_nu)
             totals[alike.paths] = np.logaddexp(totals[alike.paths], logsumexp(values - log_det, 0))
-        densities.append(pd.Series(totals - np.log(len(points)), paths.visits.subjects))
-    names = list(core.study.formula.subject)
-    return pd.concat(densities).rename_axis(names).rename("log_density")
+        return totals - np.log(len(points))
+
+    return by_history(core, data, of_paths)
+
+
+def by_history(
+    core: JointCore, data: Data, of_paths: Callable[[Paths, Process, int], Floats]
+) -> pd.Series:
+    """Each subject's log density, from a function of some paths and the longest of all."""
+    frame = as_frame(data)
+    rows = NewRows.read(core.design, frame.iloc[:0], frame)
+    if np.isnan(rows.response).all():
+        raise DataError("The data have no response, so they have no density.")
+    longest = max(map(len, rows.histories))
+    densities = [
+        pd.Series(of_paths(paths, _process(core, paths), longest), paths.visits.subjects)
+        for paths in Planner(core.study, core.parametrization, rows).histories()
+    ]
+    return pd.concat(densities).rename_axis(list(core.study.formula.subject)).rename("log_density")
 
 
 def _fitted_paths(core: JointCore) -> Paths:
@@ -210,7 +225,6 @@ def _alike(
     groups: dict[bytes, list[int]] = {}
     for path in range(len(visits.subjects)) if chosen is None else chosen:
         groups.setdefault(pattern[visits.rows_of(path)].tobytes(), []).append(path)
-    mean_row = np.cumsum(process.has_mean) - 1
     for members in groups.values():
         first, size = visits.rows_of(members[0]), visits.sizes[members[0]]
         point_count = min(max(_MOST_CELLS // size**2, 1), len(points))
@@ -220,8 +234,9 @@ def _alike(
             rows = visits.starts[some, None] + np.arange(size)
             for j in range(0, len(points), point_count):
                 own = slice(j, j + point_count)
-                # A visit with no mean borrows a neighbour's, which nothing reads.
-                mean = process.mean(points[own], mean_row[rows].ravel()).reshape(-1, *rows.shape)
+                mean = process.mean(points[own], process.mean_rows[rows].ravel()).reshape(
+                    -1, *rows.shape
+                )
                 residual, factor = paths.response[rows] - mean, process.factors(points[own], some)
                 yield _Alike(
                     own, some, rows, seen[first], paths.wanted[first], mean, residual, factor

@@ -1,10 +1,12 @@
 """The workflow after a joint model is fitted, written once for fits, bootstraps and posteriors."""
 
 from functools import cached_property
+from types import ModuleType
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri, stdtr
 
 from bayes_jmcm.arrays import At, Data, Floats, Seed
 from bayes_jmcm.core.joint import JointCore
@@ -16,8 +18,13 @@ from bayes_jmcm.errors import (
     check_choice,
     warn,
 )
+from bayes_jmcm.likelihood.engine import Engine
 from bayes_jmcm.results import components, curves, forecast, random_effects, subjects
 from bayes_jmcm.results.base import Result
+from bayes_jmcm.results.discrete import forecast as discrete_forecast
+from bayes_jmcm.results.discrete import odds
+from bayes_jmcm.results.discrete.accuracy import Accuracy
+from bayes_jmcm.results.discrete.residuals import residuals as discrete_residuals
 from bayes_jmcm.results.influence import Influence
 from bayes_jmcm.results.regressogram import regressogram
 
@@ -25,6 +32,7 @@ if TYPE_CHECKING:
     from bayes_jmcm.model import JointModel
 
 _AS_GOOD_AS_NORMAL = 200
+_LATENT = "correlation() gives the latent correlation."
 
 
 class JointResult(Result):
@@ -48,20 +56,23 @@ class JointResult(Result):
         `subject` is an id, by default that of the first subject with the most visits. A posterior
         gives the posterior mean. Under the t family this is ``nu / (nu - 2)`` times `scale`.
         """
+        self.core.refuse_discrete("covariance()", _LATENT)
         if self.nu <= 2:
             raise ValueError(f"With nu = {self.nu:.3g} the covariance is infinite. Use scale().")
         return self.scale(subject) / (1 - 2 / self.nu)
 
     def scale(self, subject: object = None) -> pd.DataFrame:
         """The matrix that the variance and dependence parts model: the t family's scale matrix."""
+        self.core.refuse_discrete("scale()", _LATENT)
         return subjects.average_matrix(self.core, self.uncertainty, subject, standardise=False)
 
     def correlation(self, subject: object = None) -> pd.DataFrame:
-        """The correlation of one subject's visits, labelled by time."""
+        """The correlation of one subject's visits, by time. A discrete family's is latent."""
         return subjects.average_matrix(self.core, self.uncertainty, subject, standardise=True)
 
     def components(self, subject: object = None) -> subjects.Components:
         """One subject's design matrices, predictors and Cholesky factor, at the estimate."""
+        self.core.refuse_discrete("components()", _LATENT)
         return subjects.components(self.core, self.uncertainty, subject)
 
     def variance_components(self, prob: float = 0.95) -> pd.DataFrame:
@@ -93,15 +104,24 @@ class JointResult(Result):
         """The labels in `summary` of the values that the data don't fix."""
         return pd.Index([])
 
-    def residuals(self, kind: str = "raw") -> pd.Series:
+    def residuals(self, kind: str = "raw", *, random_seed: Seed = None) -> pd.Series:
         """Residuals at the estimate, with the input's index and NaN where there is no response.
 
         ``"pearson"`` divides ``"raw"`` by each visit's sd, and ``"whitened"`` by the subject's
         Cholesky factor, which leaves them uncorrelated. Under the t family both use the scale
         matrix, and so follow a t distribution. ``"conditional"`` takes the predicted random
         effects from ``"raw"``, as lme4 does.
+
+        ``"quantile"`` is the normal score of each response in its marginal distribution. For a
+        discrete family it is randomised, and so is ``"whitened"``, which whitens one draw of the
+        latent values. Both are standard normal if the model is right.
         """
-        check_choice("kind", kind, ("raw", "pearson", "whitened", "conditional"))
+        check_choice("kind", kind, ("raw", "pearson", "whitened", "conditional", "quantile"))
+        if self.core.family.is_discrete:
+            return discrete_residuals(self.core, self.uncertainty.centre, kind, random_seed)
+        if kind == "quantile":
+            pearson = self.residuals("pearson").rename(kind)
+            return -np.sign(pearson) * ndtri(stdtr(self.nu, -pearson.abs()))
         if kind == "conditional":
             return random_effects.conditional_residuals(self.core, self.uncertainty)
         return subjects.residuals(self.core, self.uncertainty, kind)
@@ -111,6 +131,7 @@ class JointResult(Result):
 
         The t family gives an outlying subject a weight well below 1; the normal gives all 1.
         """
+        self.core.refuse_discrete("A subject's distance", "Use log_density or residuals.")
         return subjects.weights(self.core, self.uncertainty)
 
     def curves(self, *, at: At | None = None, prob: float = 0.95) -> pd.DataFrame:
@@ -122,6 +143,14 @@ class JointResult(Result):
         """
         return curves.curves(self.core, self.uncertainty, at or {}, prob)
 
+    def lorelogram(self, *, at: At | None = None, prob: float = 0.95) -> pd.DataFrame:
+        """The log odds ratio by lag that a Bernoulli or ordinal model implies, with its band.
+
+        It is averaged over the pairs of visits of a typical subject, or of one with the values
+        `at`. The columns are those of a `Lorelogram`'s ``curve``.
+        """
+        return odds.lorelogram(self.core, self.uncertainty, at or {}, prob)
+
     def regressogram(self, bins: int | None = None) -> pd.DataFrame:
         """Sample values to set beside `curves`, in the parametrization's own terms.
 
@@ -130,6 +159,7 @@ class JointResult(Result):
         other data, or with `bins`, each value is a step of a step function of time or lag that is
         fitted to the residuals.
         """
+        self.core.refuse_discrete("A regressogram", "Use plots.lorelogram or variogram_check.")
         return regressogram(self.core, self.uncertainty, bins)
 
     def predict(
@@ -144,6 +174,8 @@ class JointResult(Result):
         """The distribution of new responses: ``mean``, ``sd``, ``lower`` and ``upper``.
 
         Under the t family a posterior's ``sd`` takes 1 / nu at its mean. Its limits are exact.
+
+        For levels, the four describe the *probability* of the event, or of each ``level``.
 
         Parameters
         ----------
@@ -161,7 +193,7 @@ class JointResult(Result):
             If False, the parameters are held at their estimate.
         """
         uncertainty = forecast.held_or_varied(self.uncertainty, parameter_uncertainty)
-        return forecast.predict(self.core, uncertainty, new, history, schedule, prob)
+        return self._forecasts.predict(self.core, uncertainty, new, history, schedule, prob)
 
     def simulate(
         self,
@@ -183,7 +215,36 @@ class JointResult(Result):
 
     def log_density(self, data: Data) -> pd.Series:
         """The log predictive density of each subject in other data, such as a held-out set."""
-        return forecast.log_density(self.core, self.uncertainty, data)
+        return self._forecasts.log_density(self.core, self.uncertainty, data)
+
+    @property
+    def _forecasts(self) -> ModuleType:
+        return discrete_forecast if self.core.family.is_discrete else forecast
+
+    @property
+    def integration_error(self) -> dict[str, float]:
+        """A discrete family's error in the ``loglik``, and in the ``estimates`` in their sds.
+
+        Both are measured against fresh and finer points. Other families integrate exactly.
+        """
+        error = self._accuracy and self._accuracy.error
+        return {name: getattr(error, name, 0.0) for name in ("loglik", "estimates")}
+
+    @cached_property
+    def _accuracy(self) -> Accuracy | None:
+        if not self.core.family.is_discrete:
+            return None
+        return Accuracy.of(self.core, self._engine, self.uncertainty)
+
+    @property
+    def _engine(self) -> Engine:
+        return self.core.engine
+
+    @property
+    def facts(self) -> dict[str, str]:
+        return super().facts | (
+            {"Integration error": str(self._accuracy)} if self._accuracy else {}
+        )
 
     @property
     def notes(self) -> list[str]:
@@ -196,7 +257,7 @@ class JointResult(Result):
         return notes
 
     def _notes_on_the_family(self) -> list[str]:
-        if self.core.family.is_normal:
+        if self.core.family.is_normal or self.core.family.is_discrete:
             return []
         if np.isinf(self.nu):
             return [
@@ -213,7 +274,8 @@ class JointResult(Result):
     @property
     def problems(self) -> list[str]:
         dependence: Floats = self.core.process.dependence(self.uncertainty.centre)
-        return self.core.parametrization.cautions(dependence) + self._influence.problems
+        discrete = self._accuracy.problems if self._accuracy else []
+        return self.core.parametrization.cautions(dependence) + self._influence.problems + discrete
 
     @property
     def _uses_priors(self) -> bool:

@@ -8,8 +8,10 @@ from scipy.optimize import brentq
 from scipy.special import chdtrc, fdtrc, ndtri, stdtr, stdtrit
 
 from bayes_jmcm.arrays import Floats
+from bayes_jmcm.errors import SmallSampleWarning, warn
 
 _DIRECTIONS, _BINS = 2**16, 2**10
+_FEWEST_IN_A_TAIL = 2
 
 
 def holm(p_values: Floats) -> Floats:
@@ -58,6 +60,16 @@ def _tail_of_largest(loadings: Floats) -> Callable[[float, float], float]:
 def _beyond(largest: Floats, rank: int, t: float, df: float) -> float:
     squares = (t / largest) ** 2
     return np.mean(chdtrc(rank, squares) if np.isinf(df) else fdtrc(rank, df, squares / rank))
+
+
+def check_enough_draws(draws: int, rows: int, prob: float) -> None:
+    needed = round(_FEWEST_IN_A_TAIL * 2 * rows / (1 - prob))
+    if draws < needed:
+        warn(
+            f"{draws:,} draws or refits are too few to adjust for {rows} rows: intervals are too "
+            f"narrow, and p-values can't fall far. Use {needed:,} or more.",
+            SmallSampleWarning,
+        )
 
 
 def joint_band(draws: Floats, prob: float) -> dict[str, Floats]:

@@ -12,6 +12,8 @@ from bayes_jmcm.covariance.structure import Structure
 from bayes_jmcm.design.part import Part
 from bayes_jmcm.design.study import Study
 from bayes_jmcm.errors import DataError
+from bayes_jmcm.families.negative_binomial import NegativeBinomial
+from bayes_jmcm.families.poisson import Poisson
 from bayes_jmcm.likelihood.mixed.process import MixedProcess
 from bayes_jmcm.likelihood.process import Process
 from bayes_jmcm.results.estimates import Optimum
@@ -23,6 +25,11 @@ _NUDGE = 0.02
 def refuse_other_responses(models: Sequence[JointCore]) -> None:
     first = models[0]
     for model in models[1:]:
+        if model.family.is_discrete != first.family.is_discrete:
+            raise ValueError(
+                "A discrete family gives probabilities and a continuous one densities, so their "
+                "likelihoods can't be compared."
+            )
         same_rows = np.array_equal(model.study.response_counts, first.study.response_counts)
         if not same_rows or not np.allclose(
             model.design.response, first.design.response, rtol=1e-10, atol=0
@@ -55,7 +62,7 @@ def comparable_logliks(fits: Sequence[Optimum]) -> list[float]:
 def why_not_nested(smaller: Optimum, larger: JointCore) -> str | None:
     """What the smaller model can do that the larger can't, or None if there is nothing."""
     model = smaller.core
-    is_same_kind = type(model.family) is type(larger.family)
+    is_same_kind = type(model.family) is type(larger.family) or _gains_dispersion(model, larger)
     if not is_same_kind or larger.family.nu not in (None, model.family.nu):
         return f"its family, {model.family}, is no case of the other's, {larger.family}"
     nudge = np.random.default_rng(0).normal(size=len(smaller.estimate.parameters))
@@ -63,6 +70,8 @@ def why_not_nested(smaller: Optimum, larger: JointCore) -> str | None:
     if not _holds_mean(model, larger, point):
         linked = "" if model.link == larger.link else ", under the other's link"
         return f"its mean is not among the other's{linked}"
+    if model.family.is_discrete and not _are_alike(model.parametrization, larger.parametrization):
+        return _why_latent_differs(model, larger)
     is_absorbed = _is_absorbed(model, larger)
     if not is_absorbed:
         if reason := _why_components_differ(model, larger):
@@ -90,6 +99,23 @@ def why_not_nested(smaller: Optimum, larger: JointCore) -> str | None:
     if not _spans(larger.design.dependence.basis[kept], modelled):
         return f"{terms}its dependence is not among the other's"
     return None
+
+
+def _gains_dispersion(model: JointCore, larger: JointCore) -> bool:
+    """Poisson counts are the limit of negative binomial ones."""
+    return type(model.family) is Poisson and type(larger.family) is NegativeBinomial
+
+
+def _why_latent_differs(model: JointCore, larger: JointCore) -> str | None:
+    """Across parametrizations, only independence and a free correlation are known to nest."""
+    part, study = model.design.dependence, larger.study
+    is_free = study.formula.has_pair_factor and study.pairs.max_lag is None
+    is_common = set(model.study.formula.pair_columns) <= set(study.formula.time.columns)
+    has_no_gaps = study.keeps_missed_visits or not study.schedule.skipped
+    if part.size and not (is_free and is_common and has_no_gaps):
+        return f"its correlation can't be put in {larger.parametrization.name}'s terms to tell"
+    variances = (core.design.variance.basis[core.study.observed] for core in (larger, model))
+    return None if _spans(*variances) else "its dispersion is not among the other's"
 
 
 def _is_absorbed(model: JointCore, larger: JointCore) -> bool:
@@ -148,12 +174,15 @@ def _why_structures_differ(model: JointCore, larger: JointCore) -> str | None:
 def variances_at_zero(smaller: JointCore, larger: JointCore) -> int:
     """How many of the larger model's variances, or ranges, the smaller holds at their limit."""
 
+    is_poisson = _gains_dispersion(smaller, larger)
+
     def count(core: JointCore) -> int:
         decays = np.isinf(core.parametrization.independence)
         return (
             sum(effect.size for effect in core.design.effects)
             + core.design.has_nugget
             + int(decays)
+            + core.design.variance.size * isinstance(core.family, NegativeBinomial) * is_poisson
         )
 
     return max(count(larger) - count(smaller), 0)
@@ -167,6 +196,8 @@ def added_directions(smaller: Part, larger: Part) -> Floats:
 def _holds_mean(model: JointCore, larger: JointCore, point: Floats) -> bool:
     if model.link == larger.link:
         return _holds(larger.mean, model.mean)
+    if model.family.is_discrete:
+        return False
     mean = model.process.mean(point)
     if larger.link == "log" and mean.min() <= 0:
         return False
@@ -219,7 +250,7 @@ def _as_predictors(
     process, study = model.process, model.study
     if _are_alike(model.parametrization, larger.parametrization) and not is_absorbed:
         kept, pairs = _pair_numbers(study, bearing)
-        return process.log_variance(point)[bearing], pairs, process.dependence(point)[kept]
+        return Process.log_variance(process, point)[bearing], pairs, process.dependence(point)[kept]
     sizes, pieces, known = np.bincount(study.visits.subject[bearing]), [], {}
     for subject, size in enumerate(sizes):
         # Otherwise the random effects and the nugget have been matched already.
@@ -236,4 +267,4 @@ def _as_predictors(
 
 def _spans(basis: Floats, values: Floats) -> bool:
     left_over = values - basis @ np.linalg.lstsq(basis, values)[0]
-    return bool(np.abs(left_over).max() <= 1e-7 * max(np.abs(values).max(), 1))
+    return bool(np.abs(left_over).max(initial=0) <= 1e-7 * np.abs(values).max(initial=1))

@@ -12,6 +12,7 @@ from bayes_jmcm.arrays import Floats, Seed
 from bayes_jmcm.core.joint import JointCore
 from bayes_jmcm.errors import check_choice, listing, warn
 from bayes_jmcm.inference.diagnostics import Diagnostics
+from bayes_jmcm.likelihood.engine import Engine
 from bayes_jmcm.priors.specs import PriorSpec, describe_priors
 from bayes_jmcm.results.base import Result
 from bayes_jmcm.results.checks import strength_draws
@@ -159,6 +160,10 @@ class Posterior(Sampled, JointResult):
         return effective_in_joint(self.core, self.uncertainty.centre, self.uncertainty.spread)
 
     @property
+    def _engine(self) -> Engine:
+        return self.core.engine.for_sampling
+
+    @property
     def _uses_priors(self) -> bool:
         # The covariance of too few draws is mostly noise.
         return not self.additions and self.diagnostics.ess > _FEWEST_FOR_INFLUENCE
@@ -216,7 +221,7 @@ def _log_likelihood(
     draws = draws[:, ::every]
     values = np.empty((*draws.shape[:2], len(names)))
     for index in np.ndindex(draws.shape[:2]):
-        values[index] = core.engine.by_subject(*core.layout.arguments(draws[index]))[0]
+        values[index] = core.engine.for_sampling.by_subject(*core.layout.arguments(draws[index]))[0]
     coords = {
         "chain": sampled["chain"].to_numpy(),
         "draw": sampled["draw"].to_numpy()[::every],

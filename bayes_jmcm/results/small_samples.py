@@ -23,9 +23,13 @@ LEVEL = 0.05
 # The true sizes of a 5% test past which it gets a note, and a warning.
 LOOSE, MISLEADING = 0.075, 0.125
 _FEWEST_FOR_A_SANDWICH = 10
+# A lone subject's residuals are zero, which no adjustment or degrees of freedom can make up for.
+_FEWEST_FOR_CR2 = 3
 
 
-def sandwich_problems(study: Study, parts: Mapping[str, Part], way_out: str) -> list[str]:
+def sandwich_problems(
+    study: Study, parts: Mapping[str, Part], way_out: str, is_cr2: bool = False
+) -> list[str]:
     """A sentence, if some coefficients rest on too few subjects for errors from their spread."""
     thin: dict[str, float] = {}
     for name, part in parts.items():
@@ -39,7 +43,8 @@ def sandwich_problems(study: Study, parts: Mapping[str, Part], way_out: str) -> 
         thin |= {
             f"{name}[{term}]": count
             for term, count in zip(part.terms, effective, strict=True)
-            if count < _FEWEST_FOR_A_SANDWICH - 0.5
+            if count
+            < (_FEWEST_FOR_CR2 if is_cr2 and name == "beta" else _FEWEST_FOR_A_SANDWICH) - 0.5
         }
     if not thin:
         return []

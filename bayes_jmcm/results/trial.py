@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from bayes_jmcm.errors import check_choice
+from bayes_jmcm.errors import DataWarning, check_choice, warn
 from bayes_jmcm.results.base import as_page, as_text
 from bayes_jmcm.results.fit import Fit
 
@@ -36,10 +36,11 @@ class TrialTables:
     tests: pd.DataFrame
     prob: float
     adjust: str | None
+    cautions: list[str]
 
     @property
     def notes(self) -> list[str]:
-        return [*self.fit.notes, *self.tests.attrs["notes"]]
+        return [*self.fit.notes, *self.tests.attrs["notes"], *self.cautions]
 
     def as_text(self) -> dict[str, tuple[str, pd.DataFrame]]:
         """Under each table's title, a sentence on it and its cells."""
@@ -77,13 +78,17 @@ def trial_tables(
     """Least-squares means and differences of the arms at each visit, and type III tests.
 
     They have the fit's errors and degrees of freedom, so pass ``fit.kenward_roger()``. `visit` is a
-    column, by default the time. The other arguments are those of `Fit.contrast`.
+    column of the formula, by default the time. Other arguments are as in `Fit.contrast`.
     """
     if not isinstance(fit, Fit):
         raise ValueError("trial_tables takes a fit from fit_mle, as it has type III tests.")
     study = fit.core.study
-    visit = visit or study.formula.time.columns[0]
-    check_choice("visit", visit, study.formula.covariates)
+    arm, visit = (
+        _column(fit, "arm", arm),
+        _column(fit, "visit", visit or study.formula.time.columns[0]),
+    )
+    for caution in (cautions := _cautions(fit, arm, visit)):
+        warn(caution, DataWarning)
     times = pd.Series(study.visits.time[study.observed])
     usual_time = times.groupby(np.asarray(study.observed_rows.lookup(visit))).mean()
 
@@ -93,4 +98,34 @@ def trial_tables(
 
     differences = fit.contrast(arm, visit, reference=reference, adjust=adjust, prob=prob)
     means = fit.marginal_means([visit, arm], prob=prob)
-    return TrialTables(fit, in_order(means), in_order(differences), fit.anova(), prob, adjust)
+    return TrialTables(
+        fit, in_order(means), in_order(differences), fit.anova(), prob, adjust, cautions
+    )
+
+
+def _column(fit: Fit, role: str, name: str) -> str:
+    known = fit.core.study.formula.covariates
+    in_other_case = [own for own in known if own.lower() == str(name).lower()]
+    if name not in known and len(in_other_case) == 1:
+        return in_other_case[0]
+    check_choice(f"{role}, which the formula must have,", name, known)
+    return name
+
+
+def _cautions(fit: Fit, arm: str, visit: str) -> list[str]:
+    study, terms, found = fit.core.study, fit.core.mean.coder.terms, []
+    values = study.observed_rows.lookup(arm)
+    is_slope = any(arm in term.measured_columns for term in terms.factors)
+    if is_slope and not isinstance(values, pd.Categorical) and len(np.unique(values)) > 2:
+        found.append(
+            f"{arm} is a number in the mean, so its arms lie on one line or curve. For a mean in "
+            f"each arm, as SAS's CLASS gives, write C({arm})."
+        )
+    grid = fit.reference_grid(visit).index.to_frame()
+    for name in study.formula.time.columns:
+        if name != visit and name in grid and grid[name].nunique() == 1:
+            found.append(
+                f"{visit} does not fix {name}, so every visit is taken at {name} = "
+                f"{grid[name].iloc[0]:.4g}, its mean. For means over time, leave visit out."
+            )
+    return found

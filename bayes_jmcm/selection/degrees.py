@@ -17,6 +17,8 @@ from bayes_jmcm.covariance.structure import Structure
 from bayes_jmcm.design.joint import PART_NAMES
 from bayes_jmcm.design.part import DegreeError, Part, check_degrees
 from bayes_jmcm.errors import ConvergenceWarning, DataWarning, check_choice, warn
+from bayes_jmcm.families import as_family
+from bayes_jmcm.families.copula import Copula
 from bayes_jmcm.inference import point
 from bayes_jmcm.inference.optimise import climb, is_level
 from bayes_jmcm.inference.restarts import count_starts
@@ -75,6 +77,9 @@ def select_degrees(
     lowest, highest = check_degrees(min_degrees, 3), check_degrees(max_degrees, 3)
     if isinstance(as_parametrization(covariance), Structure):
         lowest, highest = (*lowest[:2], 0), (*highest[:2], 0)
+    family = as_family(model_options.get("family", "normal"))
+    if isinstance(family, Copula) and not family.has_dispersion:
+        lowest, highest = ((own[0], 0, own[2]) for own in (lowest, highest))
     if any(low > high for low, high in zip(lowest, highest, strict=True)):
         raise ValueError(f"min_degrees {lowest} exceeds max_degrees {highest}.")
     model = _largest_model(
@@ -89,14 +94,14 @@ def select_degrees(
         new = [triple for triple in dict.fromkeys(triples) if triple not in logliks]
         values = run_tasks(fitter, new, "Fits", n_jobs, progressbar).values
         logliks.update({triple: values.get(i, math.nan) for i, triple in enumerate(new)})
-        if count_starts(None, model.design):
+        if count_starts(None, model.design, model.family.is_discrete):
             restart_contenders()
 
     def criteria(triple: Degrees, loglik: float) -> Criteria:
         count = (
             sum(block.size for block in model.core.layout.estimated) - sum(highest) + sum(triple)
         )
-        return Criteria(loglik, count, len(model.design.response), len(model.study.visits.subjects))
+        return Criteria(loglik, count, model.core.normal_constants, model.core.n_subjects)
 
     def rank(triple: Degrees) -> float:
         return np.nan_to_num(criteria(triple, logliks[triple]).bic, nan=math.inf)

@@ -156,6 +156,30 @@ def test_the_plain_test_points_to_kenward_roger(orthodont):
         bj.JointModel(UNSTRUCTURED, few).fit_mle(reml=True).wald_test("Sex:age")
 
 
+def test_what_would_mislead_in_a_trials_table_warns(orthodont):
+    def fit(right, data):
+        model = bj.JointModel(f"distance | Subject | age ~ {right}", data, covariance="cs")
+        return model.fit_mle(reml=True, starts=0)
+
+    data = orthodont.assign(dose=pd.factorize(orthodont["Subject"])[0] % 3, visit=orthodont["age"])
+    with pytest.warns(bj.DataWarning, match=r"write C\(dose\)"):
+        bj.trial_tables(fit("dose * C(age)", data).kenward_roger(), "DOSE")
+    days = data.assign(age=data["age"] + np.random.default_rng(0).uniform(0, 1, len(data)))
+    with pytest.warns(bj.DataWarning, match="every visit is taken at age"):
+        bj.trial_tables(fit("Sex * age + C(visit)", days).kenward_roger(), "Sex", "visit")
+    with pytest.warns(bj.SmallSampleWarning, match="as few as 1 subject"):
+        fit("I(Subject == 'M01') + age", data).robust("CR2")
+    with pytest.warns(bj.SmallSampleWarning, match="too few to adjust"):
+        fit("C(age)", data).bootstrap(20, progressbar=False).contrast("age", adjust="holm")
+
+
+def test_two_visits_have_an_unstructured_covariance(orthodont):
+    data = orthodont.query("age < 11")
+    fit = bj.JointModel(UNSTRUCTURED, data).fit_mle(reml=True).kenward_roger()
+    exact = stats.ttest_ind(*map(np.diff, by_sex(data)))
+    assert fit.anova()["p_value"].iloc[-1] == pytest.approx(exact.pvalue[0], rel=1e-4)
+
+
 def test_one_command_gives_sass_table_for_adam_data(reference_file, tmp_path, capsys):
     data = pd.read_csv(reference_file("antidepressant.csv"))
     data["WEEK"] = data["VISIT"].map({4: 1, 5: 2, 6: 4, 7: 12})

@@ -9,8 +9,9 @@ from bayes_jmcm.arrays import Floats, Ints, Tensor
 from bayes_jmcm.covariance.structure import Structure
 from bayes_jmcm.likelihood.engine import Engine, Restricted, Total
 from bayes_jmcm.likelihood.mixed import kernel
-from bayes_jmcm.likelihood.mixed.kernel import Found, Recipe
+from bayes_jmcm.likelihood.mixed.kernel import Found
 from bayes_jmcm.likelihood.mixed.packing import Arrays, pack
+from bayes_jmcm.likelihood.mixed.structured import Recipe, recipe_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,10 +46,7 @@ class MixedEngine(Engine):
 
     @property
     def recipe(self) -> Recipe:
-        if isinstance(self.parametrization, Structure):
-            return type(self.parametrization).correlate
-        assert self.parametrization.kernel is not None
-        return self.parametrization.kernel
+        return recipe_of(self.parametrization)
 
     @cached_property
     def packing(self) -> tuple[Arrays, Ints, Ints]:

@@ -12,7 +12,6 @@ A name that ends in ``_bar`` is the gradient of the log-likelihood in that quant
 """
 
 import math
-from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -20,17 +19,16 @@ import numpy as np
 
 from bayes_jmcm.arrays import Floats, Ints
 from bayes_jmcm.compiled import vectormath as vm
-from bayes_jmcm.compiled.jit import compile_cached, fingerprint, routine, with_globals
-from bayes_jmcm.covariance.kernel import TABLE_ROWS, TAPE_ROWS, Kernel
+from bayes_jmcm.compiled.jit import compile_cached, routine, with_globals
+from bayes_jmcm.covariance.kernel import TABLE_ROWS, TAPE_ROWS
 from bayes_jmcm.likelihood.family import fill_constants, radial_terms
 from bayes_jmcm.likelihood.mixed import algebra, structured
 from bayes_jmcm.likelihood.mixed.packing import FIRST_PAIR, FIRST_SUBJECT, FIRST_VISIT, Arrays
+from bayes_jmcm.likelihood.mixed.structured import Recipe
 
 # What to find besides the total: its gradient, each pattern's gradient, or each subject's density
 # given the other subjects.
 GRADIENT, SCORES, DENSITIES = range(3)
-
-type Recipe = Kernel | Callable[..., Any]
 
 
 class Found(NamedTuple):
@@ -79,10 +77,7 @@ class _Pattern(NamedTuple):
 
 
 def cache_key(recipe: Recipe) -> str:
-    caller = compile_likelihood.__wrapped__
-    if isinstance(recipe, Kernel):
-        return recipe.cache_key(caller)
-    return fingerprint([caller, recipe]) + recipe.__module__.rpartition(".")[2]
+    return structured.cache_key(recipe, _log_likelihood)
 
 
 @cache
@@ -92,10 +87,7 @@ def compile_likelihood(recipe: Recipe) -> Any:
     It takes the coordinates, 1 / nu, whether the mean has a log link, whether to integrate the mean
     out, what to find, and the `Arrays`. It returns the fields of `Found`.
     """
-    if isinstance(recipe, Kernel):
-        build, pull_back = structured.by_kernel(recipe)
-    else:
-        build, pull_back = structured.by_correlation(recipe)
+    build, pull_back = structured.routines(recipe)
     return compile_cached(
         with_globals(_log_likelihood, _build=build, _pull_back=pull_back), cache_key(recipe)
     )
@@ -159,10 +151,10 @@ def _log_likelihood(
             visit, end = d.patterns[g, FIRST_VISIT], d.patterns[g + 1, FIRST_VISIT]
             pair, pair_end = d.patterns[g, FIRST_PAIR], d.patterns[g + 1, FIRST_PAIR]
             sd, a = of_visits[0, : end - visit], of_pairs[0, : pair_end - pair]
-            _predict(d.variance_basis, visit, coordinates[p:q], sd)
+            structured.predict(d.variance_basis, visit, coordinates[p:q], sd)
             for j in range(len(sd)):
                 sd[j] = math.exp(sd[j] / 2)
-            _predict(d.pair_basis, pair, coordinates[q:r], a)
+            structured.predict(d.pair_basis, pair, coordinates[q:r], a)
             _build(sd, a, d.lag[pair:pair_end], d.widths[visit:end], d.settings[0], work, sigma)
             m, log_det = _factorise(d, visit, end, sigma, factor, nugget, pattern)
             gradient = gradients[g if wanted == SCORES else 0]
@@ -190,8 +182,8 @@ def _log_likelihood(
                 )
                 log_variance_bar, a_bar = of_visits[1, : len(sd)], of_pairs[1, : len(a)]
                 _pull_back(sd, d.widths[visit:end], work, sigma, sigma_bar, log_variance_bar, a_bar)
-                _project(d.variance_basis, visit, log_variance_bar, gradient[p:q])
-                _project(d.pair_basis, pair, a_bar, gradient[q:r])
+                structured.project(d.variance_basis, visit, log_variance_bar, gradient[p:q])
+                structured.project(d.pair_basis, pair, a_bar, gradient[q:r])
                 for k in range(len(d.entries)):
                     gradient[r + k] += factor_bar[d.entries[k, 0], d.entries[k, 1]]
                 for k in range(effects):
@@ -204,19 +196,6 @@ def _log_likelihood(
         if math.isnan(densities[i]):
             densities[i] = -math.inf
     return total, gradients, densities, distances, integrated.mean, integrated.covariance
-
-
-@routine
-def _predict(basis: Floats, start: int, coordinates: Floats, out: Floats) -> None:
-    vm.fill(out, 0.0)
-    for k in range(len(coordinates)):
-        vm.add_multiple(out, coordinates[k], basis[k, start:])
-
-
-@routine
-def _project(basis: Floats, start: int, bar: Floats, out: Floats) -> None:
-    for k in range(len(out)):
-        out[k] += vm.dot(bar, basis[k, start:])
 
 
 @routine

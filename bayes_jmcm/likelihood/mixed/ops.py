@@ -10,8 +10,9 @@ from pytensor.graph import Apply
 
 from bayes_jmcm.arrays import Ints, Tensor
 from bayes_jmcm.likelihood.mixed import kernel
-from bayes_jmcm.likelihood.mixed.kernel import DENSITIES, GRADIENT, Recipe
+from bayes_jmcm.likelihood.mixed.kernel import DENSITIES, GRADIENT
 from bayes_jmcm.likelihood.mixed.packing import Arrays
+from bayes_jmcm.likelihood.mixed.structured import Recipe
 from bayes_jmcm.likelihood.ops import SubjectDensity, TotalDensity
 
 

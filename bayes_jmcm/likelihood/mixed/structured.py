@@ -11,9 +11,14 @@ from typing import Any, NamedTuple
 
 from bayes_jmcm.arrays import Floats, Ints
 from bayes_jmcm.compiled import vectormath as vm
-from bayes_jmcm.compiled.jit import routine
+from bayes_jmcm.compiled.jit import fingerprint, routine
+from bayes_jmcm.covariance.base import Parametrization
 from bayes_jmcm.covariance.kernel import Kernel
+from bayes_jmcm.covariance.structure import Structure
 from bayes_jmcm.likelihood.mixed import algebra
+
+# A parametrization's kernel, or a structure's correlation function.
+type Recipe = Kernel | Callable[..., Any]
 
 
 class Work(NamedTuple):
@@ -26,7 +31,38 @@ class Work(NamedTuple):
     vectors: Floats
 
 
-def by_correlation(correlate: Callable[..., Any]) -> tuple[Any, Any]:
+def recipe_of(parametrization: Parametrization) -> Recipe:
+    if isinstance(parametrization, Structure):
+        return type(parametrization).correlate
+    assert parametrization.kernel is not None
+    return parametrization.kernel
+
+
+def cache_key(recipe: Recipe, caller: Callable[..., Any]) -> str:
+    if isinstance(recipe, Kernel):
+        return recipe.cache_key(caller)
+    return fingerprint([caller, recipe]) + recipe.__module__.rpartition(".")[2]
+
+
+def routines(recipe: Recipe) -> tuple[Any, Any]:
+    """``build`` and ``pull_back``."""
+    return _by_kernel(recipe) if isinstance(recipe, Kernel) else _by_correlation(recipe)
+
+
+@routine
+def predict(basis: Floats, start: int, coordinates: Floats, out: Floats) -> None:
+    vm.fill(out, 0.0)
+    for k in range(len(coordinates)):
+        vm.add_multiple(out, coordinates[k], basis[k, start:])
+
+
+@routine
+def project(basis: Floats, start: int, bar: Floats, out: Floats) -> None:
+    for k in range(len(out)):
+        out[k] += vm.dot(bar, basis[k, start:])
+
+
+def _by_correlation(correlate: Callable[..., Any]) -> tuple[Any, Any]:
     @routine
     def build(
         sd: Floats, a: Floats, lag: Floats, widths: Ints, setting: float, work: Work, sigma: Floats
@@ -61,7 +97,7 @@ def by_correlation(correlate: Callable[..., Any]) -> tuple[Any, Any]:
     return build, pull_back
 
 
-def by_kernel(kernel: Kernel) -> tuple[Any, Any]:
+def _by_kernel(kernel: Kernel) -> tuple[Any, Any]:
     """The columns of U come from colouring unit vectors.
 
     Whitening such a column gives the unit vector back, and a change dU moves that by -U^-1 dU e.

@@ -61,6 +61,9 @@ class KenwardRoger(Satterthwaite):
         # Then only the scale is in doubt and the test is an exact F, where the rest can be 0 / 0.
         if a1 >= (1 - 1e-7) * q * a2:
             return 1.0, float(2 * q / a2)
+        # At two degrees of freedom F has no mean to match, and what follows is noise over noise.
+        if abs(1 - a2 / q) < 0.01:
+            return np.nan, np.nan
         b, g = (a1 + 6 * a2) / (2 * q), ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)
         c1, c2, c3 = np.array([g, q - g, q + 2 - g]) / (3 * q + 2 * (1 - g))
         mean, variance = 1 / (1 - a2 / q), 2 / q * (1 + c1 * b) / (1 - c2 * b) ** 2 / (1 - c3 * b)

@@ -1,0 +1,30 @@
+"""Whether a discrete family's likelihood rises without end along some direction of the mean."""
+
+import numpy as np
+
+from bayes_jmcm.design.joint import JointDesign
+from bayes_jmcm.errors import DataError, listing
+from bayes_jmcm.families.copula import Copula
+
+
+def refuse_separation(design: JointDesign, family: Copula) -> None:
+    """By Konis's (2007) linear programme."""
+    from scipy.optimize import linprog
+
+    rows = np.unique(family.limits_on_the_mean(design).round(10), axis=0)
+    found = linprog(-rows.sum(axis=0), -rows, np.zeros(len(rows)), bounds=(-1, 1))
+    if found.x is None or np.max(rows @ found.x) < 1e-4:
+        return
+    mean = design.mean
+    # Each term's share of the direction, in the predictor's own units.
+    shares = np.linalg.solve(mean.term_columns, found.x[: mean.size])
+    shares = np.abs(shares) * np.linalg.norm(mean.term_columns, axis=0)
+    terms = [
+        term for term, own in zip(mean.terms, shares, strict=True) if own > 1e-3 * shares.max()
+    ]
+    named = listing([term for term in terms if term != "Intercept"] or terms)
+    raise DataError(
+        f"The responses are separated by {named}: in some group they are all at the lowest or the "
+        "highest value, so there is no finite maximum. Use fit_map or sample with the default "
+        "priors, or merge levels."
+    )

@@ -1,0 +1,75 @@
+"""Responses on ordered levels."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_jmcm.arrays import Floats
+from bayes_jmcm.design.joint import JointDesign
+from bayes_jmcm.design.response import Ranks, Response
+from bayes_jmcm.design.study import Study
+from bayes_jmcm.families.copula import Copula
+from bayes_jmcm.likelihood.copula.levels import Levels
+from bayes_jmcm.links import LINKS
+from bayes_jmcm.parameters.block import Block
+from bayes_jmcm.parameters.cutpoints import RisingCutpoints, Slopes, cut_names
+from bayes_jmcm.parameters.regression import Regression
+from bayes_jmcm.priors.defaults import Plausible
+
+
+@dataclass(frozen=True)
+class Ordinal(Copula):
+    """Ordered levels, with ``link(P(Y > c)) = x'beta - cutpoint``, joined by a Gaussian copula.
+
+    Parameters
+    ----------
+    points : int, optional
+        The fewest points at which to integrate a subject's likelihood. Raise it if a result warns
+        of its integration error.
+    """
+
+    margin = Levels
+    links = Levels.links
+
+    def __str__(self) -> str:
+        return "ordinal"
+
+    def response(self, study: Study) -> Response:
+        return Ranks.of(study)
+
+    def mean_blocks(self, design: JointDesign, link: str) -> list[Block]:
+        coding, part, y = design.coding, design.mean, design.response
+        assert isinstance(coding, Ranks)
+        cuts = LINKS[link].apply(np.mean(y[:, None] > np.arange(len(coding.names) - 1), axis=0))
+        # A logit is about this many probits.
+        unit, is_binary = 1.7 if link == "logit" else 1.0, len(cuts) == 1
+        level, spread = cuts[0] - part.offset.mean(), 1.5 * unit / math.sqrt(len(y))
+        mean = (Regression if is_binary else Slopes)(
+            name="beta",
+            heading=f"Mean: {link} of {coding.event}",
+            terms=part.terms[not is_binary :],
+            part=part,
+            plausible=Plausible(level, 1.5 * unit, 1.5 * unit),
+            guess=cuts[0] * part.constant - part.basis.T @ part.offset / len(y),
+            spread=spread,
+            unit=unit,
+        )
+        if is_binary:
+            return [mean]
+        cutpoints = RisingCutpoints(
+            name="cutpoints",
+            heading="Cutpoints, subtracted from the mean predictor",
+            terms=cut_names(coding.names),
+            mean=part,
+            guess=cuts[1:] - cuts[0],
+            spread=spread,
+            unit=2 * unit,
+        )
+        return [mean, cutpoints]
+
+    def limits_on_the_mean(self, design: JointDesign) -> Floats:
+        rank, basis = design.response.astype(int), design.mean.basis
+        shifts, top = np.eye(rank.max())[:, 1:], rank.max()
+        above = np.hstack([basis[rank > 0], shifts[rank[rank > 0] - 1]])
+        return np.vstack([above, -np.hstack([basis[rank < top], shifts[rank[rank < top]]])])

@@ -1,0 +1,1 @@
+"""Discrete responses, as intervals of correlated normal variables."""
