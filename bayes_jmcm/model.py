@@ -171,7 +171,7 @@ class JointModel:
         draws so far. ``target_accept``, ``max_treedepth`` and ``var_names`` (more variables to
         keep) stay on the fast path; any other option hands the job to ``pm.sample``.
         """
-        from bayes_jmcm.inference.nuts import sample_nuts, target_accept
+        from bayes_jmcm.core.nuts import sample_nuts
         from bayes_jmcm.results.posterior import Posterior
 
         sampler = pymc_options.get("nuts_sampler")
@@ -183,10 +183,7 @@ class JointModel:
             )
         settings: dict[str, Any] = {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
         idata = sample_nuts(
-            self._pymc.model,
-            self._pymc.start,
-            list(self.core.layout.spans),
-            target_accept(self.core.prior),
+            self.core.target(lambda: self._pymc, self._is_extended),
             random_seed=random_seed,
             progressbar=progressbar,
             **settings,
@@ -249,12 +246,16 @@ class JointModel:
         return self.core.in_pymc()
 
     @property
+    def _is_extended(self) -> bool:
+        return "_pymc" in vars(self) and self._pymc.is_extended
+
+    @property
     def _additions(self) -> list[str]:
         return self._pymc.additions if "_pymc" in vars(self) else []
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(vars(self))
         # Workers need the arrays, and can build the PyMC model again unless it was extended.
-        if "_pymc" in state and not self._pymc.is_extended:
-            del state["_pymc"]
+        if not self._is_extended:
+            state.pop("_pymc", None)
         return state

@@ -5,7 +5,7 @@ import inspect
 import logging
 import uuid
 from collections.abc import Callable, Iterable
-from functools import cache
+from functools import cache, partial
 from importlib.metadata import version
 from pathlib import Path
 from types import FunctionType
@@ -82,13 +82,21 @@ def compile_cached(function: Callable[..., Any], key: str) -> Any:
     numba notices edits only to the file that defines `function`. With a fingerprint in the name,
     an edit to any piece gives a new cache entry.
     """
+    return _cached(partial(numba.njit, nogil=True), function, key)
+
+
+def compile_callback(function: Callable[..., Any], signature: Any, key: str) -> Any:
+    """The same for a C function, which is compiled at once."""
+    return _cached(partial(numba.cfunc, signature), function, key)
+
+
+def _cached(decorator: Callable[..., Any], function: Callable[..., Any], key: str) -> Any:
     function.__qualname__ = f"{function.__name__}_{key}"
     try:
-        compiled = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+        return decorator(cache=True, **_OPTIONS)(function)
     except RuntimeError:
         _logger.warning(
             "No folder for compiled code is writable, so it is compiled in every run. Set "
             "NUMBA_CACHE_DIR to keep it."
         )
-        compiled = numba.njit(nogil=True, **_OPTIONS)(function)
-    return compiled
+        return decorator(**_OPTIONS)(function)

@@ -1,7 +1,8 @@
 """A joint model's design, structure, family, priors and engine, and its bare optimum."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from bayes_jmcm.core.additions import InPyMC
 from bayes_jmcm.core.base import Core
 from bayes_jmcm.core.mixed import adapted
 from bayes_jmcm.core.separation import refuse_separation
+from bayes_jmcm.core.target import Target
 from bayes_jmcm.covariance import Covariance, as_parametrization
 from bayes_jmcm.covariance.base import Parametrization
 from bayes_jmcm.covariance.structure import Structure
@@ -21,12 +23,14 @@ from bayes_jmcm.design.joint import JointDesign
 from bayes_jmcm.design.part import Part
 from bayes_jmcm.design.response import Ranks
 from bayes_jmcm.design.schedule import Times
-from bayes_jmcm.design.study import Study
+from bayes_jmcm.design.study import ROW, Study
 from bayes_jmcm.errors import FormulaError, check_choice
 from bayes_jmcm.families import as_family
 from bayes_jmcm.families.base import Family
 from bayes_jmcm.families.copula import Copula
 from bayes_jmcm.inference import point, reml
+from bayes_jmcm.inference.direct import Variable
+from bayes_jmcm.inference.mode import Mode
 from bayes_jmcm.inference.restarts import Restarts, count_starts
 from bayes_jmcm.inference.start import Start
 from bayes_jmcm.likelihood.engine import Engine
@@ -255,16 +259,32 @@ class JointCore(Core):
                     "likelihood ignores priors. Use fit_map or sample."
                 )
 
+    @cached_property
+    def sampling_mode(self) -> Mode:
+        if self.priors.get("beta") == "flat":
+            self._refuse_separation()
+        restarts = Restarts(count_starts(None, self.design, self.family.is_discrete), self.start)
+        return point.sampling_mode(self.engine.for_sampling.total(), self.prior, self.nu, restarts)
+
+    def target(self, in_pymc: Callable[[], InPyMC], is_extended: bool) -> Target:
+        study, engine = self.study, self.engine.for_sampling
+        rows = np.sort(study.visits.position[study.observed])
+        return Target(
+            self.layout,
+            self.prior,
+            self.nu,
+            lambda: self.sampling_mode,
+            (lambda: None) if is_extended else engine.native,
+            lambda: (in_pymc().model, in_pymc().start),
+            {"response": Variable(self.design.response[study.input_order], ROW, rows)},
+        )
+
     @explaining_compilation()
     def in_pymc(self) -> InPyMC:
         """A new PyMC model."""
         from bayes_jmcm.pymc_models.joint import build
 
-        if self.priors.get("beta") == "flat":
-            self._refuse_separation()
-        restarts = Restarts(count_starts(None, self.design, self.family.is_discrete), self.start)
-        engine = self.engine.for_sampling
-        mode = point.sampling_mode(engine.total(), self.prior, self.nu, restarts)
+        engine, mode = self.engine.for_sampling, self.sampling_mode
         with PYTENSOR:
             model, start = build(self.layout, engine, self.process, self.prior, self.nu, mode)
         return InPyMC(model, start, frozenset(model.named_vars))

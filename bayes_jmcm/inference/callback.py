@@ -18,7 +18,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from numba import types
-from nutpie.compile_pymc import CompiledPyMCModel, address_as_void_pointer
+from nutpie.compile_pymc import address_as_void_pointer
 from pymc.pytensorf import compile, rewrite_pregrad
 from pytensor.compile import SharedVariable
 from pytensor.graph import graph_replace
@@ -28,6 +28,7 @@ from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_functi
 
 from bayes_jmcm.arrays import Floats, Tensor
 from bayes_jmcm.compiled.fixed import Fixed
+from bayes_jmcm.inference.handover import for_nutpie
 
 _DOUBLES = types.CPointer(types.double)
 # Compiled code by its cache key. LLVM never unloads any, so each is loaded once in a process.
@@ -71,12 +72,6 @@ def density(size, point, gradient, value, table_address):
         total += slope[i]
     return 0 if np.isfinite(total) else 3
 """
-_COPY = """
-def copy(size, expanded_size, point, expanded, table_address):
-    for i in range(size):
-        expanded[i] = point[i]
-    return 0
-"""
 
 
 class FlatModel:
@@ -108,31 +103,12 @@ class FlatModel:
         """A numba function from a point and some arrays to value and gradient, and those arrays."""
         return self._compile([self.model.logp()], with_gradient=True)
 
-    def for_nutpie(self) -> CompiledPyMCModel:
-        """A model with the one variable ``point``, whose chains start within 1 of `start`."""
+    def for_nutpie(self) -> Any:
         function, arrays = self.log_density()
-        size = len(self.start)
-        return CompiledPyMCModel(
-            dims={},
-            compiled_logp_func=_density_callback(function, arrays),
-            compiled_expand_func=_copy_callback(),
-            initial_point_func=lambda seed: (
-                self.start + np.random.default_rng(seed).uniform(-1, 1, size)
-            ),
-            # The table holds bare addresses, so the model must keep their arrays alive.
-            shared_data=dict(enumerate(arrays)),
-            shared_var_keys={},
-            user_data=np.array(
-                [n for array in arrays for n in (array.ctypes.data, *array.shape)], np.int64
-            ),
-            n_expanded=size,
-            shape_info=(["point"], [slice(size)], [(size,)]),
-            logp_func=None,
-            expand_func=None,
-            _n_dim=size,
-            _shapes={"point": (size,)},
-            _coords={},
+        table = np.array(
+            [n for array in arrays for n in (array.ctypes.data, *array.shape)], np.int64
         )
+        return for_nutpie(_density_callback(function, arrays), table, arrays, self.start)
 
     def _compile(self, graphs: list[Tensor], with_gradient: bool) -> tuple[Any, list[np.ndarray]]:
         """A numba function of the point and some arrays, and this model's values of those."""
@@ -171,11 +147,6 @@ def _density_callback(evaluate: Any, arrays: list[np.ndarray]) -> Any:
     signature = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, types.voidptr)
     key = CACHED_SRC_FUNCTIONS.get(evaluate.py_func)
     return _callback(source, "density", signature, key, evaluate=evaluate)
-
-
-def _copy_callback() -> Any:
-    signature = types.int64(types.uint64, types.uint64, _DOUBLES, _DOUBLES, types.voidptr)
-    return _callback(_COPY, "copy", signature, "")
 
 
 def _callback(source: str, name: str, signature: Any, graph_key: str | None, **names: Any) -> Any:

@@ -40,6 +40,13 @@ class Quadratic:
         weighted = self.frame.T * precision
         return self.slope - weighted @ (self.centre - mean), self.curvature + weighted @ self.frame
 
+    def sampling_frame(self, prior: JointPrior) -> Floats:
+        """A frame that whitens the posterior, unless that changes with learned scales."""
+        if prior.learned:
+            return self.frame
+        factor = np.linalg.cholesky(self.given(prior.mean, prior.precision)[1])
+        return self.frame @ np.linalg.inv(factor).T
+
 
 @dataclass(frozen=True)
 class Mode:

@@ -8,10 +8,12 @@ import joblib
 import numpy as np
 
 from bayes_jmcm.arrays import Floats, Ints, Tensor
+from bayes_jmcm.compiled.pointers import Bound
 from bayes_jmcm.covariance.kernel import Kernel
 from bayes_jmcm.likelihood.engine import Engine, Restricted, Total
 from bayes_jmcm.likelihood.fused import compile_likelihood
 from bayes_jmcm.likelihood.mixed.engine import MixedEngine
+from bayes_jmcm.likelihood.native import native, weighted
 from bayes_jmcm.likelihood.packing import Packed, Placement, pack
 from bayes_jmcm.likelihood.pooling import pool
 
@@ -32,6 +34,10 @@ class CompiledEngine(Engine):
                 self.packed._replace(weights=weights[self.placement.order].astype(float))
             )
         return PackedTotal(self.kernel, self.log_link, packed)
+
+    def native(self) -> Bound:
+        arguments = self.log_link, True, np.empty(0), *self.pooled
+        return native(compile_likelihood(self.kernel), arguments, self.pooled.weights, weighted)
 
     def restricted(self, weights: Floats | None = None) -> Restricted | None:
         if self.design.study.visits.sizes.max() > _MOST_DENSE_VISITS:

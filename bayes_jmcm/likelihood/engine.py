@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from bayes_jmcm.arrays import Floats, Tensor
+from bayes_jmcm.compiled.pointers import Bound
 from bayes_jmcm.covariance.base import Parametrization
 from bayes_jmcm.design.joint import JointDesign
 
@@ -32,6 +33,10 @@ class Engine(ABC):
     def for_sampling(self) -> "Engine":
         """The same likelihood, perhaps computed more roughly."""
         return self
+
+    def native(self) -> Bound | None:
+        """`total` as ``likelihood/native.py`` has it, or None if it is not compiled."""
+        return None
 
     def restricted(self, weights: Floats | None = None) -> Restricted | None:
         """None if it has no quicker way to REML than through `total`."""

@@ -11,7 +11,7 @@ from scipy import special
 from bayes_jmcm.arrays import Floats
 
 LINKS = ("logit", "probit", "cloglog")
-_SMALLEST = 1e-14
+SMALLEST = 1e-14
 
 
 def margins(link: str, predictor: Any, xp: Any = np) -> tuple[Any, Any]:
@@ -25,15 +25,15 @@ def margins(link: str, predictor: Any, xp: Any = np) -> tuple[Any, Any]:
     else:
         expit = (special if xp is np else xp).expit
         one, zero = expit(predictor), expit(-predictor)
-    return xp.maximum(one, _SMALLEST), xp.maximum(zero, _SMALLEST)
+    return xp.maximum(one, SMALLEST), xp.maximum(zero, SMALLEST)
 
 
 def margin_slope(link: str, predictor: Floats) -> Floats:
     """The derivative of P(1) in the predictor."""
     one, zero = margins(link, predictor)
     if link == "probit":
-        return np.maximum(np.exp(-(predictor**2) / 2) / np.sqrt(2 * np.pi), _SMALLEST)
-    return one * zero if link == "logit" else np.maximum(-zero * np.log(zero), _SMALLEST)
+        return np.maximum(np.exp(-(predictor**2) / 2) / np.sqrt(2 * np.pi), SMALLEST)
+    return one * zero if link == "logit" else np.maximum(-zero * np.log(zero), SMALLEST)
 
 
 def both(first: Any, second: Any, log_odds_ratio: Any, xp: Any = np) -> Any:

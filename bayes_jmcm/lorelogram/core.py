@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from bayes_jmcm.arrays import Data, Floats
 from bayes_jmcm.core.base import Core
+from bayes_jmcm.core.target import Target
 from bayes_jmcm.design.formula import Formula
 from bayes_jmcm.design.levels import level_name
 from bayes_jmcm.design.part import Part
@@ -24,7 +25,6 @@ from bayes_jmcm.parameters.cutpoints import Cutpoints, Slopes, cut_names
 from bayes_jmcm.parameters.layout import Layout
 from bayes_jmcm.parameters.regression import Regression
 from bayes_jmcm.priors.defaults import Plausible
-from bayes_jmcm.priors.joint import JointPrior
 from bayes_jmcm.priors.specs import PriorSpec
 from bayes_jmcm.results.small_samples import sandwich_problems
 from bayes_jmcm.threads import PYTENSOR
@@ -94,23 +94,20 @@ class LorelogramCore(Core):
         blocks = self.layout.blocks
         return np.repeat([block.spread for block in blocks], [block.size for block in blocks])
 
-    def in_pymc(
-        self, priors: Mapping[str, PriorSpec]
-    ) -> tuple["pm.Model", dict[str, Floats], JointPrior]:
-        """A new PyMC model, the value of its value variables at the mode, and its prior."""
-        from bayes_jmcm.lorelogram.pymc_model import build
+    def target(self, priors: Mapping[str, PriorSpec]) -> Target:
+        pairwise, prior = self.pairwise, self.layout.prior(priors)
+        likelihood = partial(pairwise.value_and_gradient, self.link)
+        mode = find_mode(likelihood, prior, pairwise.centre, self._spread, jacobian=True)
 
-        pairwise, spread = self.pairwise, self._spread
-        prior = self.layout.prior(priors)
-        mode = find_mode(
-            lambda x: pairwise.value_and_gradient(self.link, x),
-            prior,
-            pairwise.centre,
-            spread,
-            jacobian=True,
+        def in_pymc() -> tuple["pm.Model", dict[str, Floats]]:
+            from bayes_jmcm.lorelogram.pymc_model import build
+
+            with PYTENSOR:
+                return build(pairwise, self.link, self.layout, mode)
+
+        return Target(
+            self.layout, prior, np.inf, lambda: mode, partial(pairwise.native, self.link), in_pymc
         )
-        with PYTENSOR:
-            return *build(pairwise, self.link, self.layout, mode), prior
 
 
 def event(design: LorelogramDesign) -> str:

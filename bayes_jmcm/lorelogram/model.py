@@ -199,7 +199,7 @@ class Lorelogram:
             Priors for ``"beta"`` and ``"alpha"``, as in `JointModel`. One for ``"alpha"`` takes the
             place of `shrinkage`. The other arguments are as in `JointModel.sample`.
         """
-        from bayes_jmcm.inference.nuts import sample_nuts, target_accept
+        from bayes_jmcm.core.nuts import sample_nuts
 
         if self._last_built and (additions := self._last_built.additions):
             warn(
@@ -209,12 +209,9 @@ class Lorelogram:
             )
         specs = self._prior_specs(shrinkage, priors)
         settings: dict[str, Any] = {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
-        model, start, prior = self.core.in_pymc(specs)
+        target = self.core.target(specs)
         idata = sample_nuts(
-            model,
-            start,
-            list(self.core.layout.spans),
-            target_accept(prior),
+            target,
             random_seed=random_seed,
             progressbar=progressbar,
             **settings,
@@ -223,13 +220,13 @@ class Lorelogram:
         coordinates = idata["posterior"]["coordinates"].to_numpy().reshape(-1, self.design.size)
         self.core.announce()
         return LorelogramPosterior(
-            self, idata, coordinates @ prior.to_coordinates.T, specs
+            self, idata, coordinates @ target.prior.to_coordinates.T, specs
         ).announced()
 
     @property
     def pymc_model(self) -> "pm.Model":
         """The PyMC model that `sample` uses by default, built anew, to extend for pm.sample."""
-        model, start, _ = self.core.in_pymc(self._prior_specs(_LEARNED, None))
+        model, start = self.core.target(self._prior_specs(_LEARNED, None)).in_pymc()
         self._last_built = InPyMC(model, start, frozenset(model.named_vars))
         return model
 

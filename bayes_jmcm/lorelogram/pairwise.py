@@ -14,9 +14,11 @@ import pandas as pd
 from scipy import sparse
 
 from bayes_jmcm.arrays import Floats, Ints
+from bayes_jmcm.compiled.pointers import Bound
 from bayes_jmcm.errors import DataError
 from bayes_jmcm.inference.mode import find_mode
-from bayes_jmcm.lorelogram import cells
+from bayes_jmcm.likelihood.native import native, summed
+from bayes_jmcm.lorelogram import cells, kernel
 from bayes_jmcm.lorelogram.design import LorelogramDesign
 from bayes_jmcm.priors.joint import JointPrior
 
@@ -88,14 +90,20 @@ class Pairwise:
         ).sum()
 
     def value_and_gradient(self, link: str, parameters: Floats) -> tuple[float, Floats]:
-        by_first, by_second, by_association, by_own = self._slopes(
-            link, self.centre + self.pull @ (parameters - self.centre)
+        value, [gradient] = kernel.compiled()(
+            np.array(parameters, float), 0.0, *self._arguments(link)
         )
-        by_predictor = self.alone * by_own
-        for position, slope in ((self.first, by_first), (self.second, by_second)):
-            by_predictor += np.bincount(position, self.counts * slope, len(self.y))
-        gradient = by_predictor @ self.mean + (self.counts * by_association) @ self.association
-        return self.log_likelihood(link, parameters), gradient @ self.pull
+        return value, gradient
+
+    def native(self, link: str) -> Bound:
+        return native(kernel.compiled(), self._arguments(link), np.zeros(0), summed)
+
+    def _arguments(self, link: str) -> tuple[int, kernel.Arrays]:
+        arrays = (
+            np.require(getattr(self, name), requirements=["C", "W"])
+            for name in kernel.Arrays._fields
+        )
+        return cells.LINKS.index(link), kernel.Arrays(*arrays)
 
     def _slopes(self, link: str, parameters: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """Of a pair's log probability in its three predictors, and an indicator's in its own."""
@@ -129,7 +137,7 @@ class Pairwise:
         pairwise = cls(
             whole.y[examples],
             whole.mean[examples] @ identity[design.of_mean],
-            alone.sum(axis=0),
+            alone.sum(axis=0).astype(float),
             kind[whole.first[pair_examples]],
             kind[whole.second[pair_examples]],
             whole.association[pair_examples] @ identity[design.of_association],

@@ -56,7 +56,18 @@ class LearnedShrinkage:
         """Given the scales that follow the first. Plain arithmetic, for arrays and tensors."""
         if not self.horseshoe:
             return strength
-        return strength / others**2 + 1 / (self.unit**2 * len(self.indices))
+        return strength / others**2 + self.slab_precision
+
+    @property
+    def slab_precision(self) -> float:
+        return 1 / (self.unit**2 * len(self.indices))
+
+    def reach(self, errors: Floats) -> float:
+        """A sampler takes the scale as a multiple of the least that the data can tell from zero.
+
+        This is the sd of that multiple, given all the coordinates' standard errors.
+        """
+        return max(self.unit / float(np.median(errors[self.indices])), 1.0)
 
     def log_hyperprior(self, log_scales: Floats, for_sampler: bool = False) -> float:
         """The density of the log scales, up to a constant."""
@@ -88,6 +99,9 @@ class Graded(LearnedShrinkage):
     def precision(self, strength: Values, others: Values) -> Values:
         rate = others[0] if self.learns_rate else 1.0
         return graded_precision(strength, rate, self.grades, self.floor, np)
+
+    def reach(self, errors: Floats) -> float:
+        return max(1.0, *(self.unit * np.exp(-self.grades) / errors[self.indices]))
 
     def log_hyperprior(self, log_scales: Floats, for_sampler: bool = False) -> float:
         """A point fit takes the mode of the scale itself, as REML does. Its log's is too wiggly."""

@@ -32,10 +32,8 @@ def add_coordinates(prior: JointPrior, mode: Mode) -> tuple[Tensor, dict[str, Fl
     if graded := [(group, own) for group, own in groups if isinstance(group, Graded)]:
         precision, start = _add_graded(graded, quadratic, precision)
     for group, log_scales in (pair for pair in groups if not isinstance(pair[0], Graded)):
-        # The half-normal scale is sampled as a multiple of the size at which the data can just tell
-        # it from zero. In a horseshoe it trades off against the local scales, along a ridge that is
-        # straight only in logs.
-        reach = max(group.unit / np.median(quadratic.errors[group.indices]), 1.0)
+        # A horseshoe's scale trades off against the local ones, on a ridge straight only in logs.
+        reach = group.reach(quadratic.errors)
         sigma = fixed(f"{group.part}_reach", reach)
         transform = pm.distributions.transforms.log if group.horseshoe else FoldedSinh()
         multiple = pm.HalfNormal(f"{group.part}_multiple", sigma, default_transform=transform)
@@ -64,12 +62,7 @@ def _add_graded(
     """The scales of all such groups as one vector, so that one graph serves any number of them."""
     model, groups = pm.modelcontext(None), [group for group, _ in graded]
     model.add_coord(PENALTY, [group.part for group in groups])
-    reach = np.array(
-        [
-            max(1.0, *(group.unit * np.exp(-group.grades) / quadratic.errors[group.indices]))
-            for group in groups
-        ]
-    )
+    reach = np.array([group.reach(quadratic.errors) for group in groups])
     sigma, units = fixed("reach", reach), fixed("units", [group.unit for group in groups])
     multiple = pm.HalfNormal(
         "penalty_multiple", sigma, dims=PENALTY, default_transform=FoldedSinh()
@@ -179,9 +172,7 @@ def _conditional(quadratic: Quadratic, mean: Tensor, precision: Tensor) -> tuple
 
 def _whitening_arrays(prior: JointPrior, quadratic: Quadratic) -> list[Tensor]:
     """A PyMC transform sees only its variable's parameters, so these ride along as parameters."""
-    if not prior.learned:
-        factor = np.linalg.cholesky(quadratic.given(prior.mean, prior.precision)[1])
-        quadratic = replace(quadratic, frame=quadratic.frame @ np.linalg.inv(factor).T)
+    quadratic = replace(quadratic, frame=quadratic.sampling_frame(prior))
     arrays = {"log_det": np.linalg.slogdet(quadratic.frame)[1], **vars(quadratic)}
     return [fixed(role, array) for role, array in arrays.items()]
 

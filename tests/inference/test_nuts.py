@@ -161,8 +161,15 @@ def test_other_options_are_refused_before_sampling(orthodont, options, said):
         bj.JointModel(GROWTH, orthodont).sample(**options)
 
 
-def test_without_a_private_name_pymc_samples_instead(orthodont, monkeypatch):
-    monkeypatch.delattr("pymc.backends.arviz.patch_nutpie_idata")
-    with pytest.warns(RuntimeWarning, match="patch_nutpie_idata.*pm.sample runs instead"):
-        posterior = bj.JointModel(GROWTH, orthodont).sample(chains=2, cores=1, **QUIET)
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("nutpie.compile_pymc.CompiledPyMCModel", {}),
+        ("pymc.backends.arviz.patch_nutpie_idata", {"var_names": "covariance"}),
+    ],
+)
+def test_without_a_private_name_pymc_samples_instead(orthodont, monkeypatch, name, options):
+    monkeypatch.delattr(name)
+    with pytest.warns(RuntimeWarning, match=f"{name.split('.')[-1]}.*pm.sample runs instead"):
+        posterior = bj.JointModel(GROWTH, orthodont).sample(chains=2, cores=1, **options, **QUIET)
     assert posterior.params["beta"]["age"] == pytest.approx(0.66, abs=0.03)

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from bayes_jmcm.arrays import Floats, Ints, Tensor, offsets
+from bayes_jmcm.compiled.pointers import Bound
 from bayes_jmcm.covariance.structure import Structure
 from bayes_jmcm.errors import DataError
 from bayes_jmcm.likelihood.copula import kernel
@@ -21,6 +22,7 @@ from bayes_jmcm.likelihood.copula.rectangles import Rectangles, best_order
 from bayes_jmcm.likelihood.engine import Engine, Total
 from bayes_jmcm.likelihood.mixed.kernel import DENSITIES, GRADIENT, SCORES
 from bayes_jmcm.likelihood.mixed.structured import recipe_of
+from bayes_jmcm.likelihood.native import native, weighted
 
 _FEWEST_POINTS, _MOST_POINTS = 16, 2**14
 _TRIAL_POINTS, _TRIALS = 32, 8
@@ -75,6 +77,10 @@ class CopulaEngine(Engine):
 
     def total(self, weights: Floats | None = None) -> Total:
         return _Evaluator(self.kind, self.arrays._replace(weights=self.distinct.weights(weights)))
+
+    def native(self) -> Bound:
+        function = kernel.compile_likelihood(self.kind)
+        return native(function, (GRADIENT, self.arrays), self.arrays.weights, weighted)
 
     def by_subject(self, coordinates: Floats, inverse_nu: float) -> tuple[Floats, Floats]:
         """Discrete responses have no distances."""
@@ -190,7 +196,7 @@ class _Evaluator:
 
     def run(self, coordinates: Floats, wanted: int) -> tuple[Floats, Floats]:
         function = kernel.compile_likelihood(self.kind)
-        return function(np.array(coordinates, np.float64), wanted, self.arrays)
+        return function(np.array(coordinates, np.float64), 0.0, wanted, self.arrays)
 
     def __call__(self, coordinates: Floats, inverse_nu: float) -> tuple[float, Floats]:
         values, [gradient] = self.run(coordinates, GRADIENT)

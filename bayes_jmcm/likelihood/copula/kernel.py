@@ -32,9 +32,10 @@ def cache_key(kind: Kind) -> str:
 
 @cache
 def compile_likelihood(kind: Kind) -> Any:
-    """From the coordinates, what to find and the `Arrays` to each subject's log probability.
+    """It takes the coordinates, an unused 1 / nu, what to find and the `Arrays`.
 
-    It also gives the gradient of their weighted sum, or each one's own, with a last 0 for log nu.
+    It gives each subject's log probability, and the gradient of their weighted sum or each one's
+    own, with a last 0 for log nu.
     """
     build, pull_back = structured.routines(kind[0])
     function = with_globals(_log_likelihood, _build=build, _pull_back=pull_back, _interval=kind[1])
@@ -47,7 +48,7 @@ _pull_back: Any = None
 _interval: Any = None
 
 
-def _log_likelihood(coordinates: Floats, wanted: int, d: Arrays) -> tuple[Floats, Floats]:
+def _log_likelihood(coordinates: Floats, _: float, wanted: int, d: Arrays) -> tuple[Floats, Floats]:
     p = d.mean_basis.shape[1]
     q = p + d.dispersion_basis.shape[1]
     r = q + len(d.pair_basis)

@@ -27,7 +27,7 @@ class CopulaTotal(TotalDensity):
 
         def total(coordinates: Any, inverse_nu: Any, weights: Any, *rest: Any) -> Any:
             arrays = Arrays(np.ascontiguousarray(weights), *rest)
-            values, gradients = run(coordinates.copy(), np.int64(GRADIENT), arrays)
+            values, gradients = run(coordinates.copy(), 0.0, np.int64(GRADIENT), arrays)
             found = 0.0
             for i in range(len(values)):
                 found += values[i] * weights[i]
@@ -46,7 +46,7 @@ class CopulaSubjects(SubjectDensity):
         run = kernel.compile_likelihood(self.kernel)
 
         def by_subject(coordinates: Any, inverse_nu: Any, kind: Any, *rest: Any) -> Any:
-            return run(coordinates.copy(), np.int64(DENSITIES), Arrays(*rest))[0][kind]
+            return run(coordinates.copy(), 0.0, np.int64(DENSITIES), Arrays(*rest))[0][kind]
 
         return by_subject
 

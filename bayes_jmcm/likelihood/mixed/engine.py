@@ -6,18 +6,24 @@ from functools import cached_property
 import numpy as np
 
 from bayes_jmcm.arrays import Floats, Ints, Tensor
+from bayes_jmcm.compiled.pointers import Bound
 from bayes_jmcm.covariance.structure import Structure
 from bayes_jmcm.likelihood.engine import Engine, Restricted, Total
 from bayes_jmcm.likelihood.mixed import kernel
 from bayes_jmcm.likelihood.mixed.kernel import Found
 from bayes_jmcm.likelihood.mixed.packing import Arrays, pack
 from bayes_jmcm.likelihood.mixed.structured import Recipe, recipe_of
+from bayes_jmcm.likelihood.native import native, summed
 
 
 @dataclass(frozen=True, eq=False)
 class MixedEngine(Engine):
     def total(self, weights: Floats | None = None) -> Total:
         return self._evaluator(weights)
+
+    def native(self) -> Bound:
+        arguments = self.log_link, False, kernel.GRADIENT, self.packing[0]
+        return native(kernel.compile_likelihood(self.recipe), arguments, np.zeros(0), summed)
 
     def restricted(self, weights: Floats | None = None) -> Restricted:
         return self._evaluator(weights).restricted
