@@ -63,6 +63,8 @@ def trial(arguments: Namespace) -> None:
     """A formula with a mean part alone gets an unstructured covariance, as a trial's plan has."""
     _check_outputs(arguments)
     data, options = _joint_inputs(arguments)
+    if as_family(options["family"]).is_discrete:
+        raise ValueError("trial fits by REML, so it is for continuous responses. Use fit.")
     formula = parse_formula(text := arguments.formula, joint.PART_NAMES)
     is_structure = isinstance(as_parametrization(options["covariance"]), Structure)
     if count_parts(text) == 1 and not is_structure:

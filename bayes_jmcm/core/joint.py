@@ -205,8 +205,8 @@ class JointCore(Core):
             raise ValueError("REML needs the normal family and the identity link.")
         if method != "map":
             self._refuse_penalised()
-        if weights is None and (method != "map" or self.priors.get("beta") == "flat"):
-            self._refuse_separation()
+        if method != "map" or self.priors.get("beta") == "flat":
+            self._refuse_separation(weights)
         first = self.start
         if start is not None:
             first = first.given(start, self.layout)
@@ -242,9 +242,9 @@ class JointCore(Core):
         flat = None if found.flat is None else signs * found.flat
         return replace(found, parameters=parameters, root=signs * found.root, flat=flat)
 
-    def _refuse_separation(self) -> None:
+    def _refuse_separation(self, weights: Floats | None = None) -> None:
         if isinstance(self.family, Copula) and not self.mean.curves:
-            refuse_separation(self.design, self.family)
+            refuse_separation(self.design, self.family, weights)
 
     def _refuse_penalised(self) -> None:
         for part in self.parts.values():

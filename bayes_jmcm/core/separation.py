@@ -2,16 +2,19 @@
 
 import numpy as np
 
+from bayes_jmcm.arrays import Floats
 from bayes_jmcm.design.joint import JointDesign
 from bayes_jmcm.errors import DataError, listing
 from bayes_jmcm.families.copula import Copula
 
 
-def refuse_separation(design: JointDesign, family: Copula) -> None:
-    """By Konis's (2007) linear programme."""
+def refuse_separation(design: JointDesign, family: Copula, weights: Floats | None) -> None:
+    """By Konis's (2007) linear programme, among the subjects that have a weight."""
     from scipy.optimize import linprog
 
-    rows = np.unique(family.limits_on_the_mean(design).round(10), axis=0)
+    subject = design.study.visits.subject[design.study.observed]
+    is_counted = subject >= 0 if weights is None else weights[subject] > 0
+    rows = np.unique(family.limits_on_the_mean(design, is_counted).round(10), axis=0)
     found = linprog(-rows.sum(axis=0), -rows, np.zeros(len(rows)), bounds=(-1, 1))
     if found.x is None or np.max(rows @ found.x) < 1e-4:
         return

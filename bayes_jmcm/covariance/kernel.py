@@ -17,6 +17,9 @@ from `pair` on, in order of later visit, then earlier.
     gradient with respect to y, and on exit with respect to x. Add the pairs' gradient to `a_bar`.
 ``colour(y, widths, table, pair, tape, x)``
     Set x = U y.
+
+`whiten` and `adjoint` also run on the type of ``compiled/lanes.py``, so they do nothing to a value
+but add, subtract, multiply and divide.
 """
 
 from collections.abc import Callable

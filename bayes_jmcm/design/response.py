@@ -101,7 +101,7 @@ def _ordered_levels(study: Study, evaluator: Evaluator) -> pd.Index:
     if len(levels) > _MOST_LEVELS:
         raise DataError(
             f"{name!r} has {len(levels):,} distinct values, and an ordinal response may have "
-            f"{_MOST_LEVELS}. For a continuous one, use the normal family or variogram."
+            f"{_MOST_LEVELS}. For a continuous one, use JointModel's normal family, or variogram."
         )
     unused = [level for level in value.categories if level not in used.categories]
     if (

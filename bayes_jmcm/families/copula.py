@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from bayes_jmcm import limits
-from bayes_jmcm.arrays import Floats
+from bayes_jmcm.arrays import Bools, Floats
 from bayes_jmcm.covariance.base import Parametrization
 from bayes_jmcm.covariance.structure import Structure
 from bayes_jmcm.design.joint import JointDesign
@@ -53,8 +53,8 @@ class Copula(Family):
         """``beta``, and any cutpoints."""
 
     @abstractmethod
-    def limits_on_the_mean(self, design: JointDesign) -> Floats:
-        """Rows over `mean_blocks`. No response gets less likely where their products are >= 0."""
+    def limits_on_the_mean(self, design: JointDesign, rows: Bools) -> Floats:
+        """Directions in `mean_blocks` that these give no negative product lower none of `rows`."""
 
     def cautions(self, margin: Margin, response: Floats) -> list[str]:
         """Reasons to distrust a fit that has these margins."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_jmcm.arrays import Floats
+from bayes_jmcm.arrays import Bools, Floats
 from bayes_jmcm.design.joint import JointDesign
 from bayes_jmcm.design.response import Ranks, Response
 from bayes_jmcm.design.study import Study
@@ -68,8 +68,9 @@ class Ordinal(Copula):
         )
         return [mean, cutpoints]
 
-    def limits_on_the_mean(self, design: JointDesign) -> Floats:
-        rank, basis = design.response.astype(int), design.mean.basis
-        shifts, top = np.eye(rank.max())[:, 1:], rank.max()
+    def limits_on_the_mean(self, design: JointDesign, rows: Bools) -> Floats:
+        rank, basis = design.response[rows].astype(int), design.mean.basis[rows]
+        top = int(design.response.max())
+        shifts = np.eye(top)[:, 1:]
         above = np.hstack([basis[rank > 0], shifts[rank[rank > 0] - 1]])
         return np.vstack([above, -np.hstack([basis[rank < top], shifts[rank[rank < top]]])])

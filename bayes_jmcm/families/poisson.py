@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_jmcm.arrays import Floats
+from bayes_jmcm.arrays import Bools, Floats
 from bayes_jmcm.design.joint import JointDesign
 from bayes_jmcm.design.response import Response, WholeNumbers
 from bayes_jmcm.design.study import Study
@@ -17,8 +17,8 @@ from bayes_jmcm.parameters.regression import Regression
 from bayes_jmcm.priors.defaults import Plausible
 
 _SCORING_STEPS = 8
-# Of the squared Pearson residuals' mean. Errors are then a fifth too small, or more.
-_OVERDISPERSED = 1.5
+# Of the squared Pearson residuals' mean. Errors are then off by a fifth, or more.
+_DISPERSED = 1.5
 
 
 @dataclass(frozen=True)
@@ -57,15 +57,17 @@ class Poisson(Copula):
         )
         return [mean]
 
-    def limits_on_the_mean(self, design: JointDesign) -> Floats:
-        return np.vstack([-design.mean.basis, design.mean.basis[design.response > 0]])
+    def limits_on_the_mean(self, design: JointDesign, rows: Bools) -> Floats:
+        return np.vstack(
+            [-design.mean.basis[rows], design.mean.basis[rows & (design.response > 0)]]
+        )
 
     def cautions(self, margin: Margin, response: Floats) -> list[str]:
-        squares = (response - margin.mean) ** 2 / margin.variance
-        if not squares.mean() > max(_OVERDISPERSED, 1 + 5 / math.sqrt(len(response))):
+        ratio = np.mean((response - margin.mean) ** 2 / margin.variance)
+        if not abs(math.log(ratio)) > max(math.log(_DISPERSED), 5 / math.sqrt(len(response))):
             return []
+        way_out = 'family="negative_binomial"' if ratio > 1 else 'robust(), or family="ordinal"'
         return [
-            f"The counts vary {squares.mean():.3g} times as much as Poisson counts do, so the "
-            "intervals are too narrow and the latent correlation is off. Use "
-            'family="negative_binomial".'
+            f"The counts vary {ratio:.3g} times as much as Poisson counts do, so the model's own "
+            f"errors and its latent correlation are off. Use {way_out}."
         ]

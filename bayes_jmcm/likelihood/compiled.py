@@ -10,10 +10,11 @@ import numpy as np
 from bayes_jmcm.arrays import Floats, Ints, Tensor
 from bayes_jmcm.compiled.pointers import Bound
 from bayes_jmcm.covariance.kernel import Kernel
+from bayes_jmcm.likelihood import abreast
 from bayes_jmcm.likelihood.engine import Engine, Restricted, Total
 from bayes_jmcm.likelihood.fused import compile_likelihood
 from bayes_jmcm.likelihood.mixed.engine import MixedEngine
-from bayes_jmcm.likelihood.native import native, weighted
+from bayes_jmcm.likelihood.native import native, summed, weighted
 from bayes_jmcm.likelihood.packing import Packed, Placement, pack
 from bayes_jmcm.likelihood.pooling import pool
 
@@ -21,6 +22,8 @@ from bayes_jmcm.likelihood.pooling import pool
 _CHUNKS_FOR_A_THREAD = 200
 # The dense kernel's cost is cubic in a subject's visits, so past this many it is no shortcut.
 _MOST_DENSE_VISITS = 60
+# With fewer, a posterior takes less time than a second kernel does to compile.
+_PAIRS_FOR_LANES = 2_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +39,12 @@ class CompiledEngine(Engine):
         return PackedTotal(self.kernel, self.log_link, packed)
 
     def native(self) -> Bound:
+        study, shared = self.design.study, self.packed.pair_basis.shape[1]
+        is_irregular = study.observed.all() and 2 * shared > len(study.pairs) >= _PAIRS_FOR_LANES
+        if is_irregular and (arrays := abreast.pack(self.design)) is not None:
+            return native(
+                abreast.compile_total(self.kernel), (self.log_link, arrays), np.zeros(0), summed
+            )
         arguments = self.log_link, True, np.empty(0), *self.pooled
         return native(compile_likelihood(self.kernel), arguments, self.pooled.weights, weighted)
 

@@ -13,6 +13,8 @@ from bayes_jmcm.parameters.block import Block
 from bayes_jmcm.parameters.regression import Regression
 from bayes_jmcm.priors.gaps import HalfNormalGaps
 from bayes_jmcm.priors.joint import JointPrior
+from bayes_jmcm.priors.specs import Prior
+from bayes_jmcm.priors.terms import TermPrior, prior_by_term
 
 
 def cut_names(levels: list[str]) -> list[str]:
@@ -22,6 +24,17 @@ def cut_names(levels: list[str]) -> list[str]:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Slopes(Regression):
     """An ordinal response's mean part, whose intercept is reported as the cutpoints."""
+
+    def prior(self, spec: object) -> JointPrior:
+        """A named distribution is the slopes', unless it has a value for the intercept too."""
+        if not isinstance(spec, Prior) or self.part.curves:
+            return super().prior(spec)
+        if any(np.size(value) == self.part.size > 1 for value in spec.parameters.values()):
+            return super().prior(spec)
+        slopes = [TermPrior(self.name, list(range(1, self.part.size)), spec)]
+        return prior_by_term(
+            self.name, slopes[: self.part.size - 1], self.part, self.plausible, False
+        )
 
     def term_map(self, select: Mapping[str, Floats]) -> pd.DataFrame:
         return super().term_map(select).iloc[1:]

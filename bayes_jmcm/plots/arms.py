@@ -14,13 +14,14 @@ _MOST_LEVEL_CHARACTERS = 36
 @legible
 def trial(tables: TrialTables, *, axes: style.Row | None = None) -> style.Row:
     """The arms' least-squares means and their differences, with intervals, on two axes."""
+    if tables.means.index.nlevels > 2:
+        raise ValueError("An ordinal response has a mean for each cutpoint. See the tables.")
     axes = style.panels(axes, 2)
     arms = tables.means.index.unique(1)
     if len(arms) > len(style.GROUP_COLOURS):
         raise ValueError(f"It takes at most {len(style.GROUP_COLOURS)} arms, not {len(arms)}.")
     colours = dict(zip(map(style.plain, arms), style.GROUP_COLOURS, strict=False))
-    response = tables.fit.core.study.formula.response.text
-    _by_visit(axes[0], tables.means, colours, f"mean {response}")
+    _by_visit(axes[0], tables.means, colours, tables.quantity)
     _by_visit(axes[1], tables.differences, colours, "difference")
     axes[1].axhline(0, color=style.FAINT, linewidth=1, zorder=0)
     return axes

@@ -70,7 +70,7 @@ def table(
     if not pieces:
         raise ValueError(
             "This model has no random effect, no nugget and no constant variance. Its variances "
-            "are in covariance() and curves()."
+            "and correlations are in curves()."
         )
     return pd.concat(pieces)
 
@@ -111,7 +111,7 @@ def describe_boundaries(core: JointCore, centre: Floats, unknown: pd.Index) -> l
                 f"The random effects of {listing(groups)} are perfectly correlated at the maximum, "
                 "which is an ordinary one. Fewer of them would fit as well."
             )
-    if len(unknown):
+    if len(unknown) and not core.family.is_discrete:
         names = listing((f"{name}[{term}]" for name, term in unknown), 8)
         usual = core.layout.of("lambda", np.concatenate([b.guess for b in core.layout.blocks]))[0]
         is_vanishing = core.process.log_variance(centre).min() < usual + np.log(_VANISHING)

@@ -14,6 +14,7 @@ from bayes_jmcm.results.wald import TestResult, Wald, judged
 
 # Past this many coefficients, the finer estimate of a test's size costs more than the test.
 _MOST_FOR_MODEL_DF = 60
+_INTEGRATION_SLACK, _LOG_OF_NO_DISPERSION = 0.1, -9.0
 
 
 def wald(fit: Optimum) -> Wald:
@@ -31,11 +32,16 @@ def wald(fit: Optimum) -> Wald:
 def likelihood_ratio_test(one: Optimum, other: Optimum) -> TestResult:
     smaller, larger = sorted((one, other), key=lambda fit: fit.criteria.n_parameters)
     restricted, free = nesting.comparable_logliks([smaller, larger])
-    if "map" in (smaller.method, larger.method) or not (smaller.converged and larger.converged):
+    # Each integration has an error of its own.
+    slack = _INTEGRATION_SLACK if larger.core.family.is_discrete else 1e-4
+    # On Poisson counts the dispersion runs off to zero, where the likelihood is level.
+    is_limit = nesting.gains_dispersion(smaller.core, larger.core) and _has_no_dispersion(larger)
+    is_sound = smaller.converged and (larger.converged or is_limit)
+    if "map" in (smaller.method, larger.method) or not is_sound:
         raise ValueError("A likelihood-ratio test needs two converged fits from fit_mle.")
     df = int(larger.criteria.n_parameters - smaller.criteria.n_parameters)
     reason = "they have equally many parameters"
-    if larger.estimate.flat is not None or smaller.estimate.flat is not None:
+    if (larger.estimate.flat is not None and not is_limit) or smaller.estimate.flat is not None:
         raise ValueError(
             "The data don't fix all of a fit's variance components, so the test has no known "
             "degrees of freedom. Leave out the components that its notes name."
@@ -48,7 +54,7 @@ def likelihood_ratio_test(one: Optimum, other: Optimum) -> TestResult:
         raise ValueError(
             f"Neither model {verb} a special case of the other: {reason}. Use bj.compare instead."
         )
-    if free < restricted - 1e-4:
+    if free < restricted - slack:
         raise ValueError(
             "The larger model contains the smaller but has a lower likelihood, so its fit stopped "
             "at a lower maximum. Fit it again with more starts, as in fit_mle(starts=50)."
@@ -61,7 +67,7 @@ def likelihood_ratio_test(one: Optimum, other: Optimum) -> TestResult:
     if at_limits:
         # A zero variance, or an infinite nu, is on a boundary: half the time it adds nothing.
         p_value = (p_value + (chdtrc(df - 1, statistic) if df > 1 else statistic < 1e-6)) / 2
-    size = _likelihood_ratio_size(smaller, larger, df)
+    size = _likelihood_ratio_size(smaller, larger, df) if larger.converged else 0.0
     notes = judged(size, "this test", larger.core, _advice(larger))
     if at_limits > 1:
         notes.append(
@@ -75,6 +81,13 @@ def likelihood_ratio_test(one: Optimum, other: Optimum) -> TestResult:
         )
         warn(notes[-1], DataWarning)
     return TestResult(statistic, df, float(p_value), notes)
+
+
+def _has_no_dispersion(fit: Optimum) -> bool:
+    dispersion = fit.core.design.variance.basis @ fit.core.layout.of(
+        "lambda", fit.estimate.parameters
+    )
+    return bool(dispersion.max() < _LOG_OF_NO_DISPERSION)
 
 
 def _advice(fit: Optimum) -> str:

@@ -27,11 +27,14 @@ class Means:
         The labels of a visit's means, if it has several.
     link : str or None
         The link that `values` have been taken through, if they are not its predictor.
+    is_discrete : bool
+        Whether they are probabilities or mean counts, whose intervals must keep to their range.
     """
 
     values: Floats
     kinds: pd.Index | None
     link: str | None
+    is_discrete: bool = False
 
     @classmethod
     def of(
@@ -65,15 +68,16 @@ class Means:
             )
             own, firsts = np.unique(group[rows], return_index=True)
             values[:, own] += np.add.reduceat(means * weight[rows, None], firsts, axis=1)
-        return cls(values, kinds, core.link)
+        return cls(values, kinds, core.link, core.usual_scale == "link")
 
     def summarise(self, uncertainty: Uncertainty, prob: float) -> pd.DataFrame:
-        """A row for each group and kind. A probability's interval stays between 0 and 1."""
+        """A row for each group and kind."""
         values = self.values.reshape(len(self.values), -1)
-        if self.link is None or not LINKS[self.link].is_probability:
+        if self.link is None or not self.is_discrete:
             return uncertainty.summarise(values, prob)
-        link, edge = LINKS[self.link], np.finfo(float).eps
-        linked = link.apply(np.clip(values, np.finfo(float).tiny, 1 - edge))
+        link = LINKS[self.link]
+        highest = 1 - np.finfo(float).eps if link.is_probability else np.inf
+        linked = link.apply(np.clip(values, np.finfo(float).tiny, highest))
         return uncertainty.summarise(linked, prob, link.inverse)
 
     def labelled(self, groups: pd.DataFrame) -> pd.DataFrame:

@@ -62,7 +62,7 @@ def comparable_logliks(fits: Sequence[Optimum]) -> list[float]:
 def why_not_nested(smaller: Optimum, larger: JointCore) -> str | None:
     """What the smaller model can do that the larger can't, or None if there is nothing."""
     model = smaller.core
-    is_same_kind = type(model.family) is type(larger.family) or _gains_dispersion(model, larger)
+    is_same_kind = type(model.family) is type(larger.family) or gains_dispersion(model, larger)
     if not is_same_kind or larger.family.nu not in (None, model.family.nu):
         return f"its family, {model.family}, is no case of the other's, {larger.family}"
     nudge = np.random.default_rng(0).normal(size=len(smaller.estimate.parameters))
@@ -101,7 +101,7 @@ def why_not_nested(smaller: Optimum, larger: JointCore) -> str | None:
     return None
 
 
-def _gains_dispersion(model: JointCore, larger: JointCore) -> bool:
+def gains_dispersion(model: JointCore, larger: JointCore) -> bool:
     """Poisson counts are the limit of negative binomial ones."""
     return type(model.family) is Poisson and type(larger.family) is NegativeBinomial
 
@@ -174,7 +174,7 @@ def _why_structures_differ(model: JointCore, larger: JointCore) -> str | None:
 def variances_at_zero(smaller: JointCore, larger: JointCore) -> int:
     """How many of the larger model's variances, or ranges, the smaller holds at their limit."""
 
-    is_poisson = _gains_dispersion(smaller, larger)
+    is_poisson = gains_dispersion(smaller, larger)
 
     def count(core: JointCore) -> int:
         decays = np.isinf(core.parametrization.independence)

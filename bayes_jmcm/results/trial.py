@@ -36,7 +36,19 @@ class TrialTables:
     tests: pd.DataFrame
     prob: float
     adjust: str | None
+    scale: str
     cautions: list[str]
+
+    @property
+    def quantity(self) -> str:
+        """What the means are of."""
+        core = self.fit.core
+        mean = getattr(core.design.coding, "event", f"mean {core.study.formula.response.text}")
+        return (
+            mean
+            if self.scale == "response" or core.link == "identity"
+            else f"{core.link} of {mean}"
+        )
 
     @property
     def notes(self) -> list[str]:
@@ -45,6 +57,8 @@ class TrialTables:
     def as_text(self) -> dict[str, tuple[str, pd.DataFrame]]:
         """Under each table's title, a sentence on it and its cells."""
         averaged = "Covariates are at their means, and other factors' levels count equally."
+        if self.fit.core.link != "identity":
+            averaged = f"They are the {self.quantity}. {averaged}"
         tables = {
             "Least-squares means": (averaged, self.means),
             "Differences": (_ADJUSTMENTS[self.adjust], self.differences),
@@ -73,6 +87,7 @@ def trial_tables(
     *,
     reference: object = None,
     adjust: str | None = None,
+    scale: str = "response",
     prob: float = 0.95,
 ) -> TrialTables:
     """Least-squares means and differences of the arms at each visit, and type III tests.
@@ -96,10 +111,12 @@ def trial_tables(
         own = usual_time.reindex(table.index.get_level_values(visit))
         return table.iloc[np.argsort(own.to_numpy(), kind="stable")]
 
-    differences = fit.contrast(arm, visit, reference=reference, adjust=adjust, prob=prob)
-    means = fit.marginal_means([visit, arm], prob=prob)
+    differences = fit.contrast(
+        arm, visit, reference=reference, adjust=adjust, scale=scale, prob=prob
+    )
+    means = fit.marginal_means([visit, arm], scale=scale, prob=prob)
     return TrialTables(
-        fit, in_order(means), in_order(differences), fit.anova(), prob, adjust, cautions
+        fit, in_order(means), in_order(differences), fit.anova(), prob, adjust, scale, cautions
     )
 
 

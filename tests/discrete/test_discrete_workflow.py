@@ -64,6 +64,7 @@ def test_a_simulated_truth_through_the_workflow(family, tmp_path):
 
     fit.save(tmp_path / "fit.nc")
     assert repr(bj.load(tmp_path / "fit.nc")) == repr(fit)
+    assert fit.marginal_means(at={"t": -100}, scale="response")["lower"].min() > 0
     fit.report(tmp_path / "report.html")
     assert "could not be drawn" not in (tmp_path / "report.html").read_text(encoding="utf-8")
 
@@ -172,6 +173,52 @@ def test_smooths_model_choice_and_the_command_line(ohio, capsys):
     assert best["bic"] == pytest.approx(fit.bic, abs=0.05)
     free = bj.JointModel(f"{formula} + age | 1 | pair", ohio, family="bernoulli").fit_mle()
     assert fit.lr_test(free).df == 5
+
+
+def test_a_prior_on_an_ordinal_mean_is_on_its_slopes():
+    data, prior = simulated("ordinal", 60), bj.Prior("Normal", mu=0, sigma=0.05)
+    whole, by_term = (
+        bj.JointModel(FORMULA, data, family="ordinal", priors={"beta": own}, **CS).fit_map()
+        for own in (prior, {"t": prior})
+    )
+    np.testing.assert_allclose(whole.summary(), by_term.summary(), rtol=1e-4, atol=1e-6)
+
+
+def test_a_forecast_follows_a_history_far_into_the_tail():
+    truth = {"beta": [np.log(100)], "gamma": [3.0]}
+    data = bj.simulate(
+        "y | id | t ~ 1", truth, subjects=100, times=[0, 1], family="poisson", random_seed=0, **CS
+    )
+    fit = bj.JointModel("y | id | t ~ 1", data, family="poisson", **CS).fit_mle()
+    found = fit.predict(data[1:2], history=data[:1].assign(y=250), parameter_uncertainty=False)
+    counts, rho = np.arange(1000), fit.correlation().iloc[0, 1]
+    latent = -special.ndtri(stats.poisson(np.exp(fit.params["beta"].iloc[0])).sf(counts))
+    above = special.ndtr((rho * latent[249:251].mean() - latent) / np.sqrt(1 - rho**2))
+    assert found["mean"].iloc[0] == pytest.approx(above.sum(), abs=0.1)
+    assert found["upper"].iloc[0] == pytest.approx(np.sum(above > 0.025), abs=1)
+
+
+@pytest.mark.parametrize("covariance", ["cs", "hpc"])
+def test_counts_that_vary_too_little(covariance):
+    data = simulated("ordinal", 100).eval("y = y + 3")
+    with pytest.warns(bj.ConvergenceWarning) as caught:
+        poisson, wider = (
+            bj.JointModel(FORMULA, data, family=family, covariance=covariance).fit_mle()
+            for family in ("poisson", "negative_binomial")
+        )
+    said = " ".join(str(warning.message) for warning in caught)
+    assert "as much as Poisson counts" in said
+    assert "dispersion runs to zero" in said
+    assert poisson.lr_test(wider).p_value > 0.4
+
+
+def test_a_separated_resample_is_a_failed_one():
+    data = simulated("bernoulli", 40).eval("rare = id < 12")
+    data["y"] = np.where(data["rare"], data.index == 0, data["y"])
+    fit = bj.JointModel(f"{FORMULA} + rare", data, family="bernoulli", **CS).fit_mle()
+    with pytest.warns(bj.ConvergenceWarning, match="separated by rare"):
+        refits = fit.bootstrap(40, **QUIET)
+    assert 5 < refits.n_failed < 25
 
 
 def test_a_rough_integral_warns_and_more_points_mend_it(monkeypatch):

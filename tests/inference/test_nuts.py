@@ -94,6 +94,8 @@ def test_ctrl_c_returns_the_draws_so_far(orthodont, monkeypatch):
             os.kill(os.getpid(), signal.SIGINT)
 
     monkeypatch.setattr(nutpie, "sample", watched)
+    # A job in the background of a shell starts with this signal ignored.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     threading.Thread(target=interrupt, daemon=True).start()
     with pytest.warns(bj.ConvergenceWarning, match="stopped early"):
         posterior = bj.JointModel(GROWTH, orthodont).sample(2_000_000, cores=1, **QUIET)

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import bayes_jmcm as bj
-from bayes_jmcm.likelihood import compiled
+from bayes_jmcm.likelihood import abreast, compiled
 from bayes_jmcm.likelihood.family import log_t_density
 from tests import dense
 
@@ -122,3 +122,22 @@ def test_a_short_band_on_long_series_costs_only_its_pairs():
     assert len(fit.model.study.pairs) == 100 * (3 * 2000 - 6)
     for name, values in truth.items():
         assert np.all(np.abs(fit.params[name] - values) < 4 * fit.stderr()[name])
+
+
+@pytest.mark.parametrize("name", list(dense.PARAMETRIZATIONS))
+def test_subjects_in_lanes_give_the_same_total(name):
+    frame = dense.ragged_study(3, 150).eval("y = y + 20")
+    model = bj.JointModel(
+        "y | id | time ~ time + x | time + arm | lag + arm",
+        frame,
+        covariance=dense.PARAMETRIZATIONS[name],
+        link="log" if name in ("hpc", "mcd") else "identity",
+        family="t",
+    )
+    arrays, total = abreast.pack(model.design), abreast.compile_total(model.engine.kernel)
+    assert 0 in arrays.weights
+    point = model.start.coordinates + np.random.default_rng(0).normal(0, 0.05, 9)
+    for inverse_nu in (0.0, 0.2):
+        value, [gradient] = total(point, inverse_nu, model.link == "log", arrays)
+        expected = model.engine.total()(point, inverse_nu)
+        np.testing.assert_allclose(np.r_[value, gradient], np.r_[expected], rtol=1e-9, atol=1e-9)

@@ -136,9 +136,12 @@ def test_three_smooths_sample_cleanly_and_agree_with_their_mode(orthodont):
     posterior, mode = model.sample(**QUIET), model.fit_map()
     assert posterior.diagnostics.r_hat < 1.01
     assert list(posterior.strengths) == ["beta[s(age)]", "lambda[s(age)]", "gamma[s(lag)]"]
-    drawn, found = (result.marginal_means("age") for result in (posterior, mode))
-    assert (np.abs(drawn["estimate"] - found["estimate"]) < 0.15 * drawn["sd"]).all()
-    np.testing.assert_allclose(posterior.edf, mode.edf, atol=0.6)
+    # The mode's curve is a line. The posterior averages in curves that bend toward the data.
+    drawn, found = (result.marginal_means("age", prob=0.5) for result in (posterior, mode))
+    assert found["estimate"].between(drawn["lower"], drawn["upper"]).all()
+    raw = orthodont.groupby("age")["distance"].mean().to_numpy()
+    assert np.linalg.norm(drawn["estimate"] - raw) < np.linalg.norm(found["estimate"] - raw)
+    assert 1 <= mode.edf["beta", "s(age)"] < posterior.edf["beta", "s(age)"] < 3
     assert list(posterior.to_arviz("visit")["log_prior"]) == ["beta", "lambda", "gamma"]
 
 

@@ -17,6 +17,7 @@ _SLIM = 1e-5
 _NEGLIGIBLE, _MOST_TERMS = 1e-16, 10_000_000
 # Under this SciPy's negative binomial loses more digits than it differs from the Poisson by.
 _LEAST_DISPERSION = 1e-9
+_FAR = 7.0
 
 
 @routine
@@ -85,7 +86,17 @@ class Counts(Margin):
 
     def response_at(self, latent: Floats) -> Floats:
         law, parameters = self._law
-        return np.maximum(law.ppf(ndtr(np.minimum(latent, 8.0)), *parameters), 0)
+        counts = np.maximum(law.ppf(ndtr(np.minimum(latent, _FAR)), *parameters), 0)
+        if not np.any(latent > _FAR):
+            return counts
+        # There the lower tail is 1 to rounding, so search by the upper one.
+        target, step = np.minimum(latent, normal.FURTHEST), np.ones(counts.shape)
+        while np.any(is_short := self.threshold(counts + step) < target):
+            step *= 1 + is_short
+        while step.max() >= 1:
+            counts += step * (step >= 1) * (self.threshold(counts + step - 1) < target)
+            step /= 2
+        return counts
 
     @property
     def _law(self) -> tuple[Any, tuple[Floats, ...]]:

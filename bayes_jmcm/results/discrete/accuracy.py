@@ -30,6 +30,8 @@ class Accuracy:
         with np.errstate(all="ignore"):
             error = engine.error(core.layout.coordinates(centre[0]), uncertainty.spread)
             problems = family.cautions(engine.process.margin(centre), core.design.response)
+        if np.isneginf(engine.total()(core.layout.coordinates(centre[0]), 0.0)[0]):
+            problems.append("A response is so far from its mean that its probability is zero here.")
         if error.loglik > _LARGE_IN_LOGLIK or error.estimates > _LARGE_IN_ESTIMATES:
             more = min(4 * error.points, limits.INTEGRATION_POINTS)
             problems.append(

@@ -47,7 +47,7 @@ class Latent:
         """
         own = process.pairs.visits.rows_of(subject)
         seen = np.flatnonzero(~np.isnan(response[own]))
-        correlation = process.matrices(points, np.array([subject]))[:, 0]
+        correlation = process.scale(points, subject)
         if len(seen) == 0:
             return cls(correlation, seen, np.zeros((len(points), 1, 0)), np.zeros((len(points), 1)))
         margin = process.margin(points, process.mean_rows[own][seen])
