@@ -11,6 +11,7 @@ import pandas as pd
 import bayes_jmcm as bj
 
 FORMULA, DEGREES = "y | id | time ~ arm | 1", (2, 1, 1)
+SLOPES = "y | id | time ~ time + arm + (time | id)"
 
 
 def simulated(subjects: int, visits: int, balanced: bool = False) -> pd.DataFrame:
@@ -21,6 +22,29 @@ def simulated(subjects: int, visits: int, balanced: bool = False) -> pd.DataFram
     schedule = pd.DataFrame({"id": ids, "time": times.ravel(), "arm": ids % 2})
     truth = {"beta": [1, 2, -1, 0.5], "lambda": [0, 0.5], "gamma": [1.5 - 3 / visits, 0.1]}
     return bj.simulate(FORMULA, truth, schedule, degrees=DEGREES, random_seed=rng)
+
+
+def with_slopes(subjects: int) -> pd.DataFrame:
+    truth = {"beta": [1, 2, 0.5], "lambda": [0], "random": [1.5, 0.3, 1.0]}
+    return bj.simulate(
+        SLOPES, truth, simulated(subjects, 10), covariance="independent", random_seed=0
+    )
+
+
+def newer(subjects: int, kind: str) -> dict[str, float]:
+    def fit(data: pd.DataFrame) -> bj.Fit:
+        if kind == "smooths":
+            return bj.JointModel("y | id | time ~ s(time) | s(time) | s(lag)", data).fit_map()
+        if kind == "Bernoulli":
+            formula = "I(y > 2) | id | time ~ time + arm"
+            return bj.JointModel(formula, data, family="bernoulli", covariance="cs").fit_mle()
+        fit = bj.JointModel(SLOPES, data, covariance="independent").fit_mle(reml=True)
+        return fit.kenward_roger() if kind == "Kenward-Roger" else fit
+
+    fit(with_slopes(200))
+    data, began = with_slopes(subjects), time.perf_counter()
+    assert fit(data).converged
+    return {"seconds": time.perf_counter() - began}
 
 
 def joint(subjects: int, visits: int, method: str) -> dict[str, float]:
@@ -54,7 +78,7 @@ def gray_fox(path: str) -> dict[str, float]:
 
 if __name__ == "__main__":
     name, arguments = json.loads(sys.argv[1])
-    result = {"joint": joint, "long_series": long_series, "gray_fox": gray_fox}[name](*arguments)
+    result = {job.__name__: job for job in (joint, newer, long_series, gray_fox)}[name](*arguments)
     # getrusage would count the memory of the process that started this one.
     peak = 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
     print(json.dumps(result | {"gigabytes": peak / 1e9}))

@@ -18,8 +18,7 @@ import pandas as pd
 import pymc as pm
 
 import bayes_jmcm as bj
-from bayes_jmcm.inference.callback import FlatModel
-from benchmarks import large
+from benchmarks import large, mixed_models
 from benchmarks.timing import PEERS, Row, absent, best_times, duration, run_json
 
 CD4 = "sqrt(cd4) | id | time ~ 1 | 1"
@@ -39,20 +38,21 @@ def pymc_gradient(model: bj.JointModel) -> Callable[[], Any]:
 def gradient(_: str) -> Iterator[Row]:
     model = cd4_model()
     angles = model.process.dependence(model.fit_mle().estimate.parameters)
-    through_pymc, start = pymc_gradient(model), model.pymc_model.initial_point()
-    flat = FlatModel(model.pymc_model, start)
-    function, arrays = flat.log_density()
+    through_pymc, direct = (
+        pymc_gradient(model),
+        model.core.target(model.core.in_pymc, False).direct(),
+    )
     # The graph engine is timed apart, as it would push the others' data out of the cache.
     wrapped, bare, trigonometry = best_times(
         through_pymc,
-        partial(function, flat.start + 0.3, *arrays),
+        partial(direct, direct.start + 0.3),
         lambda: (np.sin(angles), np.cos(angles)),
         number=20,
         repeat=200,
     )
     other = f"NumPy's `sin` and `cos` of its {len(angles):,} angles: {duration(trigonometry)}"
     for caller, ours in (("`sample`", bare), ("PyMC's own NUTS", wrapped)):
-        measure = f"One gradient of `pymc_model`, as {caller} calls it"
+        measure = f"One gradient of the posterior, as {caller} calls it"
         ratio = f"{ours / trigonometry:.2f} of the time"
         yield Row(measure, duration(ours), other, ratio)
     ours, graph = best_times(through_pymc, pymc_gradient(cd4_model(engine="graph")), number=100)
@@ -217,12 +217,16 @@ def search(_: str) -> Iterator[Row]:
         )
 
 
+def _empty_caches(folder: str) -> dict[str, str]:
+    return {
+        "NUMBA_CACHE_DIR": f"{folder}/numba",
+        "PYTENSOR_FLAGS": f"base_compiledir={folder}/pytensor",
+    }
+
+
 def start_up(_: str) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
-        caches = {
-            "NUMBA_CACHE_DIR": f"{folder}/numba",
-            "PYTENSOR_FLAGS": f"base_compiledir={folder}/pytensor",
-        }
+        caches = _empty_caches(folder)
 
         def python(*arguments: str) -> float:
             began = time.perf_counter()
@@ -331,6 +335,40 @@ def scale(_: str) -> Iterator[Row]:
     )
 
 
+def growth(_: str) -> Iterator[Row]:
+    for kind, count in {
+        "random effects": 10_000,
+        "Kenward-Roger": 2_000,
+        "smooths": 1_000,
+        "Bernoulli": 2_000,
+    }.items():
+        small, full = (_large("newer", subjects, kind) for subjects in (count, 10 * count))
+        time_ratio, memory = (full[name] / small[name] for name in ("seconds", "gigabytes"))
+        yield Row(
+            f"A point fit with {kind}, {10 * count:,} subjects, 10 irregular visits",
+            _cost(full),
+            f"{count:,} subjects: {_cost(small)}",
+            f"{time_ratio:.1f} times the time, {memory:.1f} the memory",
+        )
+
+
+def first_use(_: str) -> Iterator[Row]:
+    [imports] = best_times(
+        partial(subprocess.run, [sys.executable, "-c", "import pymc, arviz, pandas"]), repeat=3
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        command = ["env", *map("=".join, _empty_caches(folder).items()), sys.executable]
+        found = run_json([*command, "-m", "benchmarks.first_use"])
+    for name, measure in {
+        "tour": "First use: four parametrizations, the t family, shrinkage and the lorelogram",
+        "more": "Then smooths, random effects and a discrete family",
+    }.items():
+        other = f"importing pymc, arviz and pandas: {duration(imports)}"
+        yield Row(
+            measure, duration(found[name]), other, f"{found[name] / imports:.0f} times the time"
+        )
+
+
 def lorelogram(peer_python: str) -> Iterator[Row]:
     ohio = bj.datasets.load("ohio")
     tenfold = pd.concat([ohio.assign(id=ohio["id"] + 1000 * copy) for copy in range(10)])
@@ -369,6 +407,11 @@ SECTIONS = {
         start_up,
         shared_patterns,
         scale,
+        growth,
+        first_use,
+        mixed_models.trials,
+        mixed_models.random_effects,
+        mixed_models.copula,
         lorelogram,
     )
 }

@@ -1,6 +1,7 @@
 # Times one R fit of a CSV file, and prints JSON. Arguments: the fit's name, and the file.
 arguments <- commandArgs(trailingOnly = TRUE)
-data <- read.csv(arguments[2])
+data <- read.csv(arguments[2], stringsAsFactors = TRUE)
+if (!is.null(data$USUBJID)) data$USUBJID <- factor(data$USUBJID)
 fits <- list(
   ar1 = function() logLik(nlme::gls(
     protein ~ Diet + Time, data, nlme::corAR1(form = ~ Time | Cow), method = "ML"
@@ -8,6 +9,18 @@ fits <- list(
   unstructured = function() logLik(nlme::gls(
     distance ~ Sex * age, data, nlme::corSymm(form = ~ 1 | Subject),
     nlme::varIdent(form = ~ 1 | age), method = "ML"
+  )),
+  bcva = function(...) logLik(mmrm::mmrm(
+    BCVA_CHG ~ BCVA_BL + RACE + ARMCD * AVISIT + us(AVISIT | USUBJID), data, ...
+  )),
+  bcva_kr = function() fits$bcva(method = "Kenward-Roger", vcov = "Kenward-Roger-Linear"),
+  fev = function() logLik(mmrm::mmrm(
+    FEV1 ~ RACE + SEX + ARMCD * AVISIT + us(AVISIT | USUBJID), data
+  )),
+  slopes = function() logLik(lme4::lmer(y ~ time + arm + (time | id), data)),
+  serial = function() logLik(nlme::lme(
+    sqrt(cd4) ~ time + I(time^2) + I(time^3), data, ~ time | id,
+    nlme::corExp(form = ~time, nugget = TRUE)
   )),
   ordgee = function() geepack::ordgee(
     ordered(resp) ~ age * smoke, id = id, data = data, corstr = "exchangeable"
