@@ -218,7 +218,8 @@ class JointCore(Core):
         if method == "reml":
             log_det = np.linalg.slogdet(self.design.mean.to_terms)[1]
             restricted = self.engine.restricted(weights)
-            found = reml.estimate(total, restricted, first, log_det, restarts)
+            curvature = self.engine.restricted_curvature() if weights is None else None
+            found = reml.estimate(total, restricted, curvature, first, log_det, restarts)
         elif method == "map":
             found = point.estimate(total, self.prior, self.nu, first, restarts)
         else:

@@ -1,5 +1,6 @@
 """The columns that a formula uses, as numbers or factors, in the coding that the fit gave them."""
 
+import re
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,6 +15,7 @@ from bayes_jmcm.data.frames import find_column
 from bayes_jmcm.design.dates import DAY, Dates, as_moments
 from bayes_jmcm.design.edition import Edition
 from bayes_jmcm.design.levels import level_name, match_levels, spelled_numbers
+from bayes_jmcm.design.twins import quickest_text
 from bayes_jmcm.errors import DataError, DataWarning, listing, warn
 
 type Column = Floats | pd.Categorical
@@ -139,7 +141,7 @@ def plain_dtype(series: pd.Series) -> pd.Series:
     if isinstance(series.dtype, pd.StringDtype):
         series = series.str.strip().replace("", None)
         text = pd.Series(series.dropna().unique(), dtype="str")
-        if len(text) and text.str.fullmatch(_ISO_DATE).all():
+        if len(text) and re.fullmatch(_ISO_DATE, text[0]) and text.str.fullmatch(_ISO_DATE).all():
             dates = pd.to_datetime(series, format="ISO8601", errors="coerce")
             series = dates if dates.count() == series.count() else series
     return series
@@ -165,7 +167,7 @@ def refuse_dates_as_text(factor: pd.Categorical, name: str, where: Callable[[Boo
 
 def _strays_among_dates(factor: pd.Categorical) -> Bools | None:
     """Which rows are no dates, if most are."""
-    levels = pd.Series(factor.categories.astype("str"))
+    levels = pd.Series(factor.categories.astype("str"), dtype=quickest_text(len(factor.categories)))
     is_date = levels.str.fullmatch(DATE.pattern).to_numpy(bool, copy=True)
     is_iso = levels.str.fullmatch(_ISO_DATE).to_numpy(bool)
     is_date[is_iso] = pd.to_datetime(levels[is_iso], format="ISO8601", errors="coerce").notna()

@@ -20,6 +20,7 @@ from bayes_jmcm.errors import DataError, FormulaError, listing, suggestion
 _COLLINEAR = 1e-11
 # Dividing by less than this would magnify rounding, and a penalised column has no need to.
 _REPEATED = 1e-7
+_WIDE, _MANY_ROWS = 10, 2_000
 _QR_BLOCK_ROWS = 20_000
 
 
@@ -262,13 +263,32 @@ def _columns(powers: Powers, coder: Coder, scope: Scope, x: Floats) -> tuple[lis
 
 def _triangle(columns: Floats) -> Floats:
     """R of the QR factorisation, scaled to mean squares. Blocks keep the memory small."""
-    size = columns.shape[1]
-    triangle = np.zeros((size, size))
+    rows, size = columns.shape
+    columns, triangle = _without_repeats(columns), np.zeros((size, size))
     for start in range(0, len(columns), _QR_BLOCK_ROWS):
         block = np.vstack([triangle, columns[start : start + _QR_BLOCK_ROWS]])
         triangle = np.linalg.qr(block, mode="r")
     sign = np.where(np.diag(triangle) < 0, -1.0, 1.0)
-    return triangle * sign[:, None] / np.sqrt(max(len(columns), 1))
+    return triangle * sign[:, None] / np.sqrt(max(rows, 1))
+
+
+def _without_repeats(columns: Floats) -> Floats:
+    """Fewer rows with the same cross-products, if a wide design has few distinct ones."""
+    if columns.shape[1] < _WIDE or len(columns) < _MANY_ROWS:
+        return columns
+    keys = np.einsum("ij,j", columns, np.random.default_rng(0).random(columns.shape[1]))
+    if 4 * len(np.unique(keys[:_MANY_ROWS])) > _MANY_ROWS:
+        return columns
+    kind, distinct = pd.factorize(keys, use_na_sentinel=False)
+    examples = np.empty(len(distinct), dtype=np.int64)
+    examples[kind] = np.arange(len(kind))
+    few, blocks = (
+        columns[examples],
+        (slice(at, at + _MANY_ROWS) for at in range(0, len(kind), _MANY_ROWS)),
+    )
+    if not all(np.array_equal(columns[own], few[kind[own]]) for own in blocks):
+        return columns
+    return few * np.sqrt(np.bincount(kind))[:, None]
 
 
 def _completed(triangle: Floats) -> tuple[Floats, Bools]:

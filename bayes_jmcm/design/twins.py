@@ -37,6 +37,11 @@ def appearance(label: str) -> str:
     return " ".join(unicodedata.normalize("NFC", "".join(visible)).split())
 
 
+def quickest_text(count: int) -> str:
+    """The dtype to search labels in. Arrow is quicker for each, but slow to start on a pattern."""
+    return "object" if count < 500 else "str"
+
+
 def review_labels(frame: pd.DataFrame, remarks: Remarks) -> pd.DataFrame:
     """Give labels that look the same their commonest spelling, and warn of near twins."""
     for name, column in frame.items():
@@ -93,7 +98,7 @@ def _point_out_near_twins(name: str, rows: pd.Series, remarks: Remarks) -> None:
     keys = labels.copy()
     foreign = labels.str.contains("[^ -~]")
     keys[foreign] = labels[foreign].map(_in_plain_letters)
-    keys = keys.str.lower()
+    keys = keys.str.lower().astype(quickest_text(len(keys)))
     for pattern, replacement in _TIDYING:
         keys = keys.str.replace(pattern, replacement, regex=True)
     has_twin = keys.duplicated(keep=False)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.optimize import minimize
@@ -11,6 +12,8 @@ from bayes_jmcm.arrays import Floats
 from bayes_jmcm.threads import handling
 
 type Objective = Callable[[Floats], tuple[float, Floats]]
+# From a point and a frame to what `curvature` finds by differences.
+type Hessian = Callable[[Floats, Floats], Floats]
 
 # All in standard errors, so none depends on the data's units.
 _CLOSE_ENOUGH = 1e-4
@@ -40,7 +43,9 @@ class Maximum:
     failure: str | None
 
 
-def maximise(objective: Objective, start: Floats, frame: Floats) -> Maximum:
+def maximise(
+    objective: Objective, start: Floats, frame: Floats, hessian: Hessian | None = None
+) -> Maximum:
     """Alternate BFGS with a measured Hessian until a Newton step would gain nothing.
 
     The columns of `frame` are a rough guess at one standard error in uncorrelated directions.
@@ -52,7 +57,7 @@ def maximise(objective: Objective, start: Floats, frame: Floats) -> Maximum:
         return Maximum(point, -np.inf, frame, "the likelihood is zero at the starting values")
     for _ in range(_ROUNDS):
         point, frame = climb(objective, point, frame)
-        bends = curvature(objective, point, frame)
+        bends = (hessian or partial(curvature, objective))(point, frame)
         value, gradient = objective(point)
         if not np.isfinite(bends).all():
             return Maximum(point, value, frame, "the likelihood is singular beside the last point")

@@ -2,23 +2,26 @@
 
 import math
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from bayes_jmcm.arrays import Floats
 from bayes_jmcm.inference import point
-from bayes_jmcm.inference.mode import find_mode
+from bayes_jmcm.inference.optimise import climb, is_level, maximise
 from bayes_jmcm.inference.point import Estimate
 from bayes_jmcm.inference.restarts import Peak, Restarts, search
+from bayes_jmcm.inference.ridges import maximise_on_ridges
 from bayes_jmcm.inference.start import Start
-from bayes_jmcm.likelihood.engine import Restricted, Total
+from bayes_jmcm.likelihood.engine import Curvature, Restricted, Total
 from bayes_jmcm.priors.joint import JointPrior
 
 
 def estimate(
     total: Total,
     restricted: Restricted | None,
+    curvature: Curvature | None,
     start: Start,
     log_det_terms: float,
     restarts: Restarts,
@@ -31,7 +34,7 @@ def estimate(
     restricted = restricted or partial(_through_total, total, start)
 
     def fit(start: Start) -> Peak[Estimate]:
-        found = _from(total, restricted, start)
+        found = _from(total, restricted, curvature, start)
         found = replace(found, loglik=found.loglik + log_det_terms)
         return Peak(found, found.parameters[:-1], found.root[:-1], found.loglik, not found.failure)
 
@@ -44,32 +47,55 @@ def estimate(
     return point.best([peak.result for peak in peaks])
 
 
-def _from(total: Total, restricted: Restricted, start: Start) -> Estimate:
+def _from(
+    total: Total, restricted: Restricted, curvature: Curvature | None, start: Start
+) -> Estimate:
     mean_size, size = start.sizes[0], len(start.coordinates)
-    guess = start.coordinates
-    if not start.is_close:
-        # The cheap ML fit is a close start, if it exists.
-        ml = point.joint_mode(total, JointPrior.flat(size), math.inf, start)
-        guess = guess if ml.maximum.failure else ml.parameters
+    mean, guess = np.split(
+        start.coordinates if start.is_close else _by_ml(total, start), [mean_size]
+    )
+    frame, flat = np.diag(start.spread[mean_size:]), None
+
+    @lru_cache(maxsize=1)
+    def at(covariance: bytes) -> tuple[float, Floats, Floats, Floats]:
+        return restricted(np.concatenate([mean, np.frombuffer(covariance)]))
 
     def objective(covariance: Floats) -> tuple[float, Floats]:
-        return restricted(np.concatenate([guess[:mean_size], covariance]))[:2]
+        return at(covariance.tobytes())[:2]
 
-    flat, own = JointPrior.flat(size - mean_size), slice(mean_size, None)
-    loose = None if start.loose is None else start.loose[own]
-    mode = find_mode(objective, flat, guess[own], start.spread[own], loose=loose)
-    if not np.isfinite(mode.maximum.value):
+    def hessian(covariance: Floats, frame: Floats) -> Floats:
+        assert curvature is not None
+        _, _, best, doubt = at(covariance.tobytes())
+        try:
+            return curvature(np.concatenate([best, covariance]), doubt, frame)
+        except np.linalg.LinAlgError:
+            return np.full(frame.shape, np.nan)
+
+    with np.errstate(all="ignore"):
+        if start.loose is None:
+            found = maximise(objective, guess, frame, hessian if curvature else None)
+        else:
+            found, flat = maximise_on_ridges(objective, guess, frame, start.loose[mean_size:])
+    if not np.isfinite(found.value):
         full = point.estimate(total, JointPrior.flat(size), math.inf, start)
-        return replace(full, failure=mode.maximum.failure)
-    _, _, best, covariance = restricted(np.concatenate([guess[:mean_size], mode.parameters]))
-    root = np.zeros((size + 1, size))
-    root[:mean_size, :mean_size], root[mean_size:-1, mean_size:] = (
-        np.linalg.cholesky(covariance),
-        mode.root,
-    )
-    parameters = np.concatenate([best, mode.parameters, [math.inf]])
-    level = None if mode.flat is None else np.pad(mode.flat, ((mean_size, 1), (0, 0)))
-    return Estimate(parameters, root, mode.maximum.value, mode.maximum.failure, {}, flat=level)
+        return replace(full, failure=found.failure)
+    _, _, best, covariance = at(found.point.tobytes())
+    root = np.pad(block_diag(np.linalg.cholesky(covariance), found.root), ((0, 1), (0, 0)))
+    parameters = np.concatenate([best, found.point, [math.inf]])
+    level = None if flat is None else np.pad(flat, ((mean_size, 1), (0, 0)))
+    return Estimate(parameters, root, found.value, found.failure, {}, flat=level)
+
+
+def _by_ml(total: Total, start: Start) -> Floats:
+    """The cheap ML fit is a close start, if it exists."""
+    plain = point.given_nu(total, math.inf)
+    top, frame = climb(plain, start.coordinates, np.diag(start.spread))
+    with np.errstate(all="ignore"):
+        value, gradient = plain(top)
+        if np.isfinite(value) and is_level(gradient @ frame) and start.in_range(top):
+            return top
+    ml = point.joint_mode(total, JointPrior.flat(len(top)), math.inf, start)
+    return start.coordinates if ml.maximum.failure else ml.parameters
 
 
 def _through_total(

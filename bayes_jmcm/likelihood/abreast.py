@@ -1,8 +1,7 @@
 """The fused kernel's total for a sampler, with subjects side by side in vector lanes.
 
-It serves irregular times with no missed visit, where subjects share no work. A *block* holds
-subjects whose visits are paired alike, and copies with no weight fill its spare lanes. In every
-array the lane is the fastest axis. A name that ends in ``_bar`` is the gradient in that quantity.
+It serves irregular times with no missed visit, where subjects share no work. The subjects of a
+block have their visits paired alike. A name that ends in ``_bar`` is the gradient in that quantity.
 """
 
 import math
@@ -13,14 +12,20 @@ import numpy as np
 
 from bayes_jmcm.arrays import Floats, Ints, offsets
 from bayes_jmcm.compiled import vectormath as vm
-from bayes_jmcm.compiled.jit import compile_cached, piece, routine, use_widest_vectors, with_globals
+from bayes_jmcm.compiled.jit import compile_cached, piece, use_widest_vectors, with_globals
 from bayes_jmcm.compiled.lanes import LANES, in_lanes
 from bayes_jmcm.covariance.kernel import DETERMINANT, SLOPE, TABLE_ROWS, TAPE_ROWS, Kernel
 from bayes_jmcm.design.joint import JointDesign
+from bayes_jmcm.likelihood.blocks import (
+    add_lanes,
+    in_blocks,
+    places,
+    predict,
+    project,
+    side_by_side,
+)
 from bayes_jmcm.likelihood.family import fill_constants, radial_terms
 
-# Past this, the spare lanes cost what the others save.
-_MOST_PADDING = 1.6
 # Factors of the determinant that share one logarithm.
 _FACTORS = 32
 _SMALLEST = 1e-300
@@ -51,26 +56,21 @@ class Arrays(NamedTuple):
 def pack(design: JointDesign) -> Arrays | None:
     """None if too few subjects are alike."""
     visits, pairs = design.study.visits, design.study.pairs
-    groups = list(pairs.alike(most_cells=2**62))
-    blocks = np.vstack(
-        [np.pad(own, (0, -len(own) % LANES), "edge").reshape(-1, LANES) for own in groups]
-    )
-    sizes, counts = visits.sizes[blocks[:, 0]], np.diff(pairs.starts)[blocks[:, 0]]
-    if LANES * counts.sum() > _MOST_PADDING * len(pairs):
+    counts = np.diff(pairs.starts)
+    if (packed := in_blocks(list(pairs.alike(most_cells=2**62)), counts)) is None:
         return None
-
-    def places(starts: Ints, lengths: Ints) -> Ints:
-        within = np.arange(lengths.sum()) - np.repeat(offsets(lengths)[:-1], lengths)
-        return np.repeat(starts[blocks], lengths, axis=0) + within[:, None]
-
-    rows, own_pairs = places(visits.starts, sizes), places(pairs.starts, counts)
+    blocks, weights = packed
+    rows, own_pairs = (
+        places(blocks, visits.starts, visits.sizes),
+        places(blocks, pairs.starts, counts),
+    )
     bases = zip(design.parts.values(), (rows, rows, own_pairs), strict=True)
     arrays = Arrays(
-        np.column_stack([offsets(sizes), offsets(counts)]),
-        (np.diff(blocks, prepend=-1) != 0).ravel().astype(float),
+        np.column_stack([offsets(visits.sizes[blocks[:, 0]]), offsets(counts[blocks[:, 0]])]),
+        weights,
         pairs.widths[rows[:, 0]],
         design.response[rows].ravel(),
-        *(part.basis[own].mT.reshape(len(own), -1) for part, own in bases),
+        *(side_by_side(part.basis, own) for part, own in bases),
     )
     return Arrays._make(np.array(array, order="C") for array in arrays)
 
@@ -128,9 +128,9 @@ def _total(
             d.widths[row : row + size],
             weights[b],
         )
-        _predict(of_mean, row, coordinates[:p], mean)
-        _predict(of_variance, row, coordinates[p:q], inverse_sd)
-        _predict(of_pairs, pair, coordinates[q:], a)
+        predict(of_mean, row, coordinates[:p], mean)
+        predict(of_variance, row, coordinates[p:q], inverse_sd)
+        predict(of_pairs, pair, coordinates[q:], a)
         one[_LOG_DET, 0] = one[_DISTANCE, 0] = 0.0
         for j in range(size):
             inverse_sd[j] *= -0.5
@@ -164,34 +164,11 @@ def _total(
                 log_variance_bar[j] -= 0.5 * bar[j] * x[j]
                 bar[j] *= inverse_sd[j]
             bar[j] *= -1.0 * (mean[j] if log_link else 1.0)
-        _project(of_mean, row, bar, bars[:p])
-        _project(of_variance, row, log_variance_bar, bars[p:q])
-        _project(of_pairs, pair, a_bar, bars[q:])
-    for k in range(len(coordinates)):
-        gradient[0, k] = vm.add_up(sums[0, LANES * k : LANES * (k + 1)])
+        project(of_mean, row, bar, bars[:p])
+        project(of_variance, row, log_variance_bar, bars[p:q])
+        project(of_pairs, pair, a_bar, bars[q:])
+    add_lanes(sums[0], gradient[0, :-1])
     return -math.inf if math.isnan(total) else total, gradient
-
-
-@routine
-def _predict(basis: Floats, start: int, coordinates: Floats, out: Floats) -> None:
-    use_widest_vectors()
-    for j in range(len(out)):
-        own = basis[start + j]
-        total = own[0] * coordinates[0]
-        for k in range(1, len(coordinates)):
-            total += own[k] * coordinates[k]
-        out[j] = total
-
-
-@routine
-def _project(basis: Floats, start: int, bar: Floats, out: Floats) -> None:
-    use_widest_vectors()
-    own = basis[start:]
-    for k in range(len(out)):
-        total = out[k]
-        for j in range(len(bar)):
-            total += bar[j] * own[j, k]
-        out[k] = total
 
 
 @piece

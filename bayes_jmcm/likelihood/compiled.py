@@ -11,8 +11,10 @@ from bayes_jmcm.arrays import Floats, Ints, Tensor
 from bayes_jmcm.compiled.pointers import Bound
 from bayes_jmcm.covariance.kernel import Kernel
 from bayes_jmcm.likelihood import abreast
-from bayes_jmcm.likelihood.engine import Engine, Restricted, Total
+from bayes_jmcm.likelihood.blocks import FEWEST_PAIRS
+from bayes_jmcm.likelihood.engine import Curvature, Engine, Restricted, Total
 from bayes_jmcm.likelihood.fused import compile_likelihood
+from bayes_jmcm.likelihood.information import restricted_curvature
 from bayes_jmcm.likelihood.mixed.engine import MixedEngine
 from bayes_jmcm.likelihood.native import native, summed, weighted
 from bayes_jmcm.likelihood.packing import Packed, Placement, pack
@@ -22,8 +24,6 @@ from bayes_jmcm.likelihood.pooling import pool
 _CHUNKS_FOR_A_THREAD = 200
 # The dense kernel's cost is cubic in a subject's visits, so past this many it is no shortcut.
 _MOST_DENSE_VISITS = 60
-# With fewer, a posterior takes less time than a second kernel does to compile.
-_PAIRS_FOR_LANES = 2_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,7 @@ class CompiledEngine(Engine):
 
     def native(self) -> Bound:
         study, shared = self.design.study, self.packed.pair_basis.shape[1]
-        is_irregular = study.observed.all() and 2 * shared > len(study.pairs) >= _PAIRS_FOR_LANES
+        is_irregular = study.observed.all() and 2 * shared > len(study.pairs) >= FEWEST_PAIRS
         if is_irregular and (arrays := abreast.pack(self.design)) is not None:
             return native(
                 abreast.compile_total(self.kernel), (self.log_link, arrays), np.zeros(0), summed
@@ -52,6 +52,9 @@ class CompiledEngine(Engine):
         if self.design.study.visits.sizes.max() > _MOST_DENSE_VISITS:
             return None
         return self._dense.restricted(weights)
+
+    def restricted_curvature(self) -> Curvature | None:
+        return restricted_curvature(self.design, self.parametrization)
 
     def by_subject(self, coordinates: Floats, inverse_nu: float) -> tuple[Floats, Floats]:
         values, distances, _ = _run(

@@ -14,6 +14,8 @@ type Total = Callable[[Floats, float], tuple[float, Floats]]
 # From coordinates to the normal log-likelihood with the mean's integrated out, its gradient in the
 # others, and the mean's estimate and covariance.
 type Restricted = Callable[[Floats], tuple[float, Floats, Floats, Floats]]
+# Its negative Hessian, from coordinates with that estimate, that covariance, and a frame.
+type Curvature = Callable[[Floats, Floats, Floats], Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,10 @@ class Engine(ABC):
 
     def restricted(self, weights: Floats | None = None) -> Restricted | None:
         """None if it has no quicker way to REML than through `total`."""
+        return None
+
+    def restricted_curvature(self) -> Curvature | None:
+        """With no weights. None if it has no quicker way than by differences."""
         return None
 
     @abstractmethod

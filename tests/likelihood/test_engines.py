@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import bayes_jmcm as bj
+from bayes_jmcm.inference import optimise
 from bayes_jmcm.likelihood import abreast, compiled
 from bayes_jmcm.likelihood.family import log_t_density
 from tests import dense
@@ -141,3 +142,31 @@ def test_subjects_in_lanes_give_the_same_total(name):
         value, [gradient] = total(point, inverse_nu, model.link == "log", arrays)
         expected = model.engine.total()(point, inverse_nu)
         np.testing.assert_allclose(np.r_[value, gradient], np.r_[expected], rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("dependence", "max_lag"), [("pair", None), ("poly(lag, 3) * arm", None), ("pair", 3)]
+)
+def test_the_restricted_curvature_is_that_of_differences(dependence, max_lag):
+    rng, visit = np.random.default_rng(0), np.tile(np.arange(6), 200)
+    frame = pd.DataFrame({"id": np.arange(1200) // 6, "visit": visit, "x": rng.normal(size=1200)})
+    frame["arm"] = frame["id"] % 2
+    frame["y"] = np.repeat(rng.normal(size=200), 6) + rng.normal(size=1200) * (1 + visit / 3)
+    formula = f"y | id | visit ~ x + arm * C(visit) | C(visit) + arm | {dependence}"
+    model = bj.JointModel(
+        formula, frame.sample(frac=0.8, random_state=0), missing="marginalize", max_lag=max_lag
+    )
+    estimate, size = model.fit_mle(reml=True, starts=0).estimate, model.design.mean.size
+    restricted, steps = model.engine.restricted(), estimate.root[size:-1, size:]
+    # Away from the maximum, so that no term is zero.
+    point = estimate.parameters[size:-1] + steps @ rng.normal(size=len(steps))
+
+    def at(point):
+        return restricted(np.r_[estimate.parameters[:size], point])
+
+    _, _, best, covariance = at(point)
+    np.testing.assert_allclose(
+        model.engine.restricted_curvature()(np.r_[best, point], covariance, steps),
+        optimise.curvature(lambda point: at(point)[:2], point, steps),
+        atol=5e-5,
+    )

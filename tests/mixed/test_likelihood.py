@@ -8,6 +8,7 @@ from scipy import stats
 
 import bayes_jmcm as bj
 from bayes_jmcm.inference.point import Estimate
+from bayes_jmcm.likelihood.mixed import abreast
 from tests import dense
 
 SUBJECT = "(1 + time | id)"
@@ -118,6 +119,28 @@ def test_densities_gradients_and_scores(name, nu, max_lag):
         model.process.scale(point[None], 5)[0],
         whole_covariance(name, values, frame, max_lag)[np.ix_(rows, rows)],
     )
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("exponential", {"weights": "w"}), ("independent", {}), ("exponential", {"link": "log"})],
+)
+def test_subjects_in_lanes_give_what_they_give_one_by_one(name, options, monkeypatch):
+    frame = study(subjects=400).eval("y = y + 20").eval("w = 1 + x ** 2")
+    weights = np.arange(400.0) % 3
+
+    def found(fewest_pairs):
+        monkeypatch.setattr("bayes_jmcm.likelihood.mixed.engine.FEWEST_PAIRS", fewest_pairs)
+        random = "" if "link" in options else f" + {SUBJECT}"
+        model = build(name, f"offset(x / 50){random}", frame, **options)
+        point, total = a_point(model), model.engine.total(weights)
+        assert isinstance(total, abreast.Evaluator) == (fewest_pairs == 0)
+        values = [*total(point, 0.0), *total(point, 0.2), total(point + np.inf, 0.0)[0]]
+        if model.link == "identity":
+            values += model.engine.restricted(weights)(point)
+        return np.concatenate(list(map(np.ravel, values)))
+
+    np.testing.assert_allclose(found(0), found(np.inf), rtol=1e-8, atol=1e-9)
 
 
 @pytest.mark.parametrize("name", ["mcd", "exponential"])

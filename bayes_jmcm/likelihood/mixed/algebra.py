@@ -7,7 +7,7 @@ from bayes_jmcm.compiled import vectormath as vm
 from bayes_jmcm.compiled.jit import routine
 
 # A pivot under this share of its diagonal entry is rounding error.
-_SINGULAR = 1e-14
+SINGULAR = 1e-14
 
 
 @routine
@@ -19,7 +19,7 @@ def factorise(matrix: Floats, size: int) -> float:
         for k in range(j):
             row[k] = (row[k] - vm.dot(row[:k], matrix[k])) / matrix[k, k]
         pivot = row[j] - vm.dot(row[:j], row)
-        if not pivot > _SINGULAR * row[j]:
+        if not pivot > SINGULAR * row[j]:
             return math.nan
         row[j] = math.sqrt(pivot)
         log_det += math.log(row[j])

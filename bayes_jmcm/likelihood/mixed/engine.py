@@ -8,10 +8,11 @@ import numpy as np
 from bayes_jmcm.arrays import Floats, Ints, Tensor
 from bayes_jmcm.compiled.pointers import Bound
 from bayes_jmcm.covariance.structure import Structure
+from bayes_jmcm.likelihood.blocks import FEWEST_PAIRS
 from bayes_jmcm.likelihood.engine import Engine, Restricted, Total
-from bayes_jmcm.likelihood.mixed import kernel
+from bayes_jmcm.likelihood.mixed import abreast, kernel
 from bayes_jmcm.likelihood.mixed.kernel import Found
-from bayes_jmcm.likelihood.mixed.packing import Arrays, pack
+from bayes_jmcm.likelihood.mixed.packing import Arrays, covariance_signatures, pack
 from bayes_jmcm.likelihood.mixed.structured import Recipe, recipe_of
 from bayes_jmcm.likelihood.native import native, summed
 
@@ -19,14 +20,16 @@ from bayes_jmcm.likelihood.native import native, summed
 @dataclass(frozen=True, eq=False)
 class MixedEngine(Engine):
     def total(self, weights: Floats | None = None) -> Total:
-        return self._evaluator(weights)
+        return self._in_lanes(weights) or self._evaluator(weights)
 
     def native(self) -> Bound:
+        if (own := self._in_lanes(None)) is not None:
+            return native(abreast.compile_total(own.correlate), own.arguments, np.zeros(0), summed)
         arguments = self.log_link, False, kernel.GRADIENT, self.packing[0]
         return native(kernel.compile_likelihood(self.recipe), arguments, np.zeros(0), summed)
 
     def restricted(self, weights: Floats | None = None) -> Restricted:
-        return self._evaluator(weights).restricted
+        return (self._in_lanes(weights) or self._evaluator(weights)).restricted
 
     def by_subject(self, coordinates: Floats, inverse_nu: float) -> tuple[Floats, Floats]:
         """With other groupings, a subject's density and distance are given the other subjects."""
@@ -61,6 +64,23 @@ class MixedEngine(Engine):
     @property
     def _setting(self) -> float:
         return self.parametrization.setting if isinstance(self.parametrization, Structure) else 0.0
+
+    @cached_property
+    def _blocks(self) -> abreast.Arrays | None:
+        design, study = self.design, self.design.study
+        suits = isinstance(self.parametrization, Structure) and not design.other_groupings
+        if not suits or len(study.pairs) < FEWEST_PAIRS:
+            return None
+        is_irregular = 4 * len(np.unique(covariance_signatures(design))) > len(study.visits.sizes)
+        return abreast.pack(design, self._setting) if is_irregular else None
+
+    def _in_lanes(self, weights: Floats | None) -> abreast.Evaluator | None:
+        if (arrays := self._blocks) is None:
+            return None
+        assert isinstance(self.parametrization, Structure)
+        if weights is not None:
+            arrays = arrays._replace(weights=arrays.weights * weights[arrays.subjects])
+        return abreast.Evaluator(type(self.parametrization).correlate, self.log_link, arrays)
 
     def _evaluator(self, weights: Floats | None) -> "_Evaluator":
         arrays, order, _ = self.packing

@@ -72,6 +72,12 @@ def covariance_signatures(design: JointDesign) -> np.ndarray:
     return signatures(of_visits, study.visits.starts) + signatures(of_pairs, pairs.starts)
 
 
+def factor_entries(design: JointDesign) -> Ints:
+    corners = offsets(np.array([effect.size for effect in design.effects], dtype=np.int64))
+    entries = [np.transpose(e.entries) + at for e, at in zip(design.effects, corners, strict=False)]
+    return np.vstack([np.zeros((0, 2), dtype=np.int64), *entries])
+
+
 def pack(design: JointDesign, setting: float, shares: bool = True) -> tuple[Arrays, Ints, Ints]:
     """The arrays, the design's subject at each place, and its response at each place."""
     study, visits, pairs = design.study, design.study.visits, design.study.pairs
@@ -101,8 +107,6 @@ def pack(design: JointDesign, setting: float, shares: bool = True) -> tuple[Arra
             integrated + effect.size * effect.level[:, None] + np.arange(effect.size)
         )
         integrated += effect.size * len(effect.levels)
-    corners = offsets(np.array([effect.size for effect in design.effects], dtype=np.int64))
-    entries = [np.transpose(e.entries) + at for e, at in zip(design.effects, corners, strict=False)]
     visit_of_response = np.flatnonzero(study.observed)[responses]
     arrays = Arrays(
         design.response[responses],
@@ -120,7 +124,7 @@ def pack(design: JointDesign, setting: float, shares: bool = True) -> tuple[Arra
         design.error_scale[rows],
         pairs.lag[own_pairs],
         design.dependence.basis[own_pairs].T,
-        np.vstack([np.zeros((0, 2), dtype=np.int64), *entries]),
+        factor_entries(design),
         np.array([setting, design.has_nugget, integrated], dtype=float),
     )
     return Arrays._make(np.array(array, order="C") for array in arrays), order, responses
