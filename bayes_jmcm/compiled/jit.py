@@ -24,7 +24,8 @@ FunctionIdentity._unique_ids = iter(lambda: uuid.uuid4().int, None)
 
 # A line search may divide by zero, and must then see infinity or NaN. So division does not raise,
 # and no fast-math flag assumes finite values.
-_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
+# Nothing uses the C entry point, which numba would otherwise compile beside every function.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 
 # A piece of a kernel, compiled into whatever calls it. Pieces allocate nothing, which spares them
 # numba's reference counting on every slice.
@@ -82,21 +83,22 @@ def compile_cached(function: Callable[..., Any], key: str) -> Any:
     numba notices edits only to the file that defines `function`. With a fingerprint in the name,
     an edit to any piece gives a new cache entry.
     """
-    return _cached(partial(numba.njit, nogil=True), function, key)
+    return _cached(partial(numba.njit, nogil=True, **_OPTIONS), function, key)
 
 
 def compile_callback(function: Callable[..., Any], signature: Any, key: str) -> Any:
     """The same for a C function, which is compiled at once."""
-    return _cached(partial(numba.cfunc, signature), function, key)
+    options = _OPTIONS | {"no_cfunc_wrapper": False}
+    return _cached(partial(numba.cfunc, signature, **options), function, key)
 
 
 def _cached(decorator: Callable[..., Any], function: Callable[..., Any], key: str) -> Any:
     function.__qualname__ = f"{function.__name__}_{key}"
     try:
-        return decorator(cache=True, **_OPTIONS)(function)
+        return decorator(cache=True)(function)
     except RuntimeError:
         _logger.warning(
             "No folder for compiled code is writable, so it is compiled in every run. Set "
             "NUMBA_CACHE_DIR to keep it."
         )
-        return decorator(**_OPTIONS)(function)
+        return decorator()(function)
