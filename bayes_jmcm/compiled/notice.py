@@ -15,7 +15,7 @@ _NOTICEABLE_SECONDS = 0.5
 @cache
 def _explain_once() -> None:
     logging.getLogger("bayes_jmcm").warning(
-        "Compiling this kind of model, which can take half a minute. The result is kept on disk, "
+        "Compiling this kind of model, which takes some seconds. The result is kept on disk, "
         "so later runs start at once, on any data."
     )
 
