@@ -189,10 +189,10 @@ def test_a_file_keeps_its_model_where_the_same_call_now_builds_another(name, tmp
             )
 
 
-def test_an_old_file_whose_model_is_unchanged_gets_no_such_note():
-    assert not any(
-        "version 0.1.0" in note for note in bj.load(FIXTURES / "1" / "Posterior.nc").notes
-    )
+@pytest.mark.parametrize("name", ["Posterior.nc", "unchanged/rich_without_prior.nc"])
+def test_an_old_file_whose_model_is_unchanged_gets_no_such_note(name):
+    """The second has a model whose default prior has changed, which its `fit_mle` ignored."""
+    assert not any("version 0.1.0" in note for note in bj.load(FIXTURES / "1" / name).notes)
 
 
 def test_comparing_an_old_shrunk_fit_warns_of_its_count():
