@@ -15,6 +15,8 @@ _LOG_SCALE_BOUNDS = (-12.0, 8.0)
 _SCALE_UPDATES = 100
 # In a log scale. The quadratic that proposes a step holds only near the mode that it was made at.
 _LONGEST_STEP = 1.0
+# The updates of the scales take the curvature as fixed, so they may lose a little log mass.
+_TOLERABLE_LOSS = 2.0
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,12 @@ class Mode:
     frame: Floats
     flat: Floats | None = None
 
+    def log_mass(self, for_sampler: bool = False) -> float:
+        """Laplace's approximation to the posterior's mass around the mode, up to a constant."""
+        of_scales = _of_scales(self.prior, self.log_scales, for_sampler)
+        with np.errstate(all="ignore"):
+            return float(self.maximum.value + of_scales + np.linalg.slogdet(self.maximum.root)[1])
+
     def quadratic(self, size: int | None = None) -> Quadratic:
         """The approximation for the first `size` parameters, with the others integrated out."""
         keep = slice(size)
@@ -101,16 +109,29 @@ def find_mode(
     for indices, marginal in prior.marginals:
         free[indices] = marginal.unconstrain(free[indices])
     search = partial(_search, likelihood, prior, free, spread, jacobian, loose)
-    mode = search(prior.first_log_scales, np.zeros(len(prior.first_log_scales), bool))
-    if mode.maximum.failure and prior.learned:
-        smooth = np.concatenate([group.smooth_log_scales for group in prior.learned])
-        # Then with only each group's overall scale learned, as a rough curve is what can make a
-        # pair of visits that few subjects have singular.
-        others = smooth == 0
-        for is_held in [np.zeros_like(others), others][: 1 + others.any()]:
-            if not (again := search(smooth, is_held)).maximum.failure:
-                return again
+    none_held = np.zeros(len(prior.first_log_scales), bool)
+    mode = search(prior.first_log_scales, none_held)
+    if not prior.learned:
+        return mode
+    smooth = np.concatenate([group.smooth_log_scales for group in prior.learned])
+    # With little shrinkage, few subjects' last visits can be fitted almost exactly. A search that
+    # starts on that spike stays there, though even the smoothest fit has far more mass.
+    if not mode.maximum.failure:
+        merit = partial(_merit, for_sampler=jacobian)
+        if merit(search(smooth, ~none_held)) <= merit(mode):
+            return mode
+        return max(mode, search(smooth, none_held), key=merit)
+    # Then with only each group's overall scale learned, as a rough curve is what can make a pair of
+    # visits that few subjects have singular.
+    others = smooth == 0
+    for is_held in [none_held, others][: 1 + others.any()]:
+        if not (again := search(smooth, is_held)).maximum.failure:
+            return again
     return mode
+
+
+def _merit(mode: Mode, for_sampler: bool) -> float:
+    return -np.inf if mode.maximum.failure else mode.log_mass(for_sampler)
 
 
 def _search(
@@ -128,6 +149,7 @@ def _search(
             free = free.copy()
             free[group.indices] = 0
     reach, last_step = np.full(len(log_scales), _LONGEST_STEP), np.zeros(len(log_scales))
+    best: Mode | None = None
     for _ in range(_SCALE_UPDATES):
         precision = prior.precision_at(log_scales)
         frame = _rough_frame(prior, precision, free, spread)
@@ -141,11 +163,13 @@ def _search(
         value, slope = _constrain(prior, maximum.point)
         root = prior.to_coordinates * slope @ maximum.root
         mode = Mode(maximum, prior.to_coordinates @ value, root, log_scales, prior, frame, flat)
-        if not prior.learned or maximum.failure:
+        if is_held.all() or maximum.failure:
             return mode
         step = _best_scales(mode, np.where(is_held, 0, reach), jacobian) - log_scales
+        best = max(best or mode, mode, key=partial(_merit, for_sampler=jacobian))
         if np.abs(step).max() < 1e-3:
-            return mode
+            loss = best.log_mass(jacobian) - mode.log_mass(jacobian)
+            return best if loss > _TOLERABLE_LOSS else mode
         reach = np.where(step * last_step < 0, reach / 2, np.minimum(1.2 * reach, _LONGEST_STEP))
         free, log_scales, last_step = maximum.point, log_scales + step, step
     return replace(mode, maximum=replace(maximum, failure="the shrinkage strength does not settle"))
@@ -203,14 +227,18 @@ def _best_scales(mode: Mode, reach: Floats, for_sampler: bool) -> Floats:
         slope, curvature = quadratic.given(prior.mean, precision)
         factor = np.linalg.cholesky(curvature)
         gain = np.sum(np.linalg.solve(factor, slope) ** 2) / 2 - np.log(np.diag(factor)).sum()
-        at_centre = (
-            np.sum(np.log(precision[shrunk]) - (precision * quadratic.centre**2)[shrunk]) / 2
-        )
-        hyperprior = sum(
-            group.log_hyperprior(own, for_sampler) for group, own in prior.split_scales(log_scales)
-        )
-        return -(gain + at_centre + hyperprior)
+        at_centre = -np.sum((precision * quadratic.centre**2)[shrunk]) / 2
+        return -(gain + at_centre + _of_scales(prior, log_scales, for_sampler))
 
     bounds = np.clip([mode.log_scales - reach, mode.log_scales + reach], *_LOG_SCALE_BOUNDS).T
     options = {"eps": 1e-6, "ftol": 1e-12}
     return minimize(negative_log_marginal, mode.log_scales, bounds=bounds, options=options).x
+
+
+def _of_scales(prior: JointPrior, log_scales: Floats, for_sampler: bool) -> float:
+    """The scales' log prior, and the normalising constants of the priors that they set."""
+    precision = prior.precision_at(log_scales)
+    return sum(
+        group.log_hyperprior(own, for_sampler) + np.log(precision[group.indices]).sum() / 2
+        for group, own in prior.split_scales(log_scales)
+    )

@@ -111,7 +111,7 @@ def sampling_mode(
 
     def fit(start: Start) -> Peak[Mode]:
         mode = joint_mode(total, prior, nu, start, jacobian=True)
-        return _peak(mode, start, _log_mass(mode))
+        return _peak(mode, start, mode.log_mass())
 
     return _search_modes(fit, total, prior, nu, restarts.centre, restarts)[0].result
 
@@ -132,7 +132,7 @@ def estimate(
             if mode.maximum.value < limit.maximum.value + _NEGLIGIBLE_GAIN:
                 mode = limit
         # Learned scales are chosen by their marginal posterior, so that ranks their modes too.
-        return _peak(mode, start, _log_mass(mode) if prior.learned else mode.maximum.value)
+        return _peak(mode, start, mode.log_mass() if prior.learned else mode.maximum.value)
 
     peaks = _search_modes(fit, total, prior, nu, start, restarts)
     return best([_as_estimate(total, prior, nu, peak.result) for peak in peaks])
@@ -141,17 +141,6 @@ def estimate(
 def _peak(mode: Mode, start: Start, height: float) -> Peak[Mode]:
     size = len(start.coordinates)
     return Peak(mode, mode.parameters[:size], mode.root[:size], height, not mode.maximum.failure)
-
-
-def _log_mass(mode: Mode) -> float:
-    """Laplace's approximation to the posterior's mass around a mode, up to a constant."""
-    precision = mode.prior.precision_at(mode.log_scales)
-    of_scales = sum(
-        np.log(precision[group.indices]).sum() / 2 + group.log_hyperprior(own)
-        for group, own in mode.prior.split_scales(mode.log_scales)
-    )
-    with np.errstate(all="ignore"):
-        return float(mode.maximum.value + of_scales + np.linalg.slogdet(mode.maximum.root)[1])
 
 
 def _search_modes(

@@ -72,11 +72,13 @@ def prior_by_term(
     pieces.insert(0, (free.directions, replace(rest, to_coordinates=np.eye(free.count))))
     for term in terms:
         pieces += _own(term, part, free, plausible)
-    pieces += [
-        _smooth(f"{name}[{curve}]", own, free, plausible, learns_rate=name != "beta")
-        for curve, own in wiggles.items()
-        if own.size
-    ]
+    shrunk = [c for term in terms if isinstance(term.spec, Shrinkage) for c in term.columns]
+    for label, own in wiggles.items():
+        if own.size:
+            # Roughness is the job of a shrunk term that can take any shape of the curve's, as
+            # `pair` can of `s(lag)`. With two ways to be rough, the sampler diverges more.
+            may_be_rough = name != "beta" and not free.spans(own, part.term_columns[:, shrunk])
+            pieces.append(_smooth(f"{name}[{label}]", own, free, plausible, may_be_rough))
     prior = reduce(JointPrior.followed_by, (own for _, own in pieces))
     return replace(prior, to_coordinates=np.hstack([directions for directions, _ in pieces]))
 
@@ -112,6 +114,14 @@ class _Free:
         return bool(
             np.all(np.abs(np.diag(triangle)) > _UNSEEN * np.linalg.norm(directions, axis=0))
         )
+
+    def spans(self, directions: Floats, others: Floats) -> bool:
+        """Whether over the rows these are sums of the `others` and the free ones."""
+        if not others.size:
+            return False
+        target, basis = self.seen(self.beyond(directions)), self.seen(self.beyond(others))
+        rest = target - basis @ np.linalg.lstsq(basis, target)[0]
+        return bool(np.linalg.norm(rest) <= _UNSEEN * np.linalg.norm(directions))
 
     def orthonormal(self, directions: Floats) -> Floats:
         """In order, so that the first few span what the first few did."""

@@ -11,6 +11,7 @@ from scipy.interpolate import CubicSpline
 
 import bayes_jmcm as bj
 from bayes_jmcm.cli import main
+from tests import dense
 
 THREE = "protein | Cow | Time ~ s(Time) | s(Time) | s(lag)"
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -218,3 +219,28 @@ def test_what_has_no_meaning_is_refused(orthodont, right, options, ask, said):
 
     with pytest.raises(ValueError, match=said):
         build_and_ask()
+
+
+def test_few_subjects_are_not_fitted_by_the_spike_where_a_last_visit_has_no_noise():
+    """With one more subject than visits, a search from little shrinkage ends on that spike."""
+    times = np.append(np.arange(1.0, 11.0), 10.5)
+    pairs = np.tril_indices(len(times), -1)
+    angles = 1.1 - 0.2 * np.exp(-(times[:, None] - times)[pairs] / 5)
+    truth = dense.covariance("hpc", 0.6 * (1 - np.exp(-(times - 1) / 5)), angles)
+    rng, losses = np.random.default_rng(0), []
+    for _ in range(4):
+        y = rng.multivariate_normal(times, truth, 12, method="cholesky")
+        data = pd.DataFrame(
+            {"id": np.repeat(range(12), 11), "t": np.tile(times, 12), "y": y.ravel()}
+        )
+        model = bj.JointModel(
+            "y | id | t ~ t | s(t) | s(lag) + pair",
+            data,
+            priors={"gamma": {"pair": bj.Shrinkage()}},
+        )
+        fit = model.fit_map(starts=0)
+        assert fit.edf["gamma"].sum() < 30
+        losses.append(bj.entropy_loss(truth, fit.covariance()))
+    # The sample covariance has a mean loss of about 12 here.
+    assert max(losses) < 3
+    assert [group.learns_rate for group in model.core.prior.learned] == [True, False, False]
