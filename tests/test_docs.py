@@ -21,7 +21,9 @@ GUIDES = [ROOT / folder / "README.md" for folder in ("models", "notebooks", "stu
 
 def blocks(page, language):
     text = page.read_text(encoding="utf-8")
-    assert len(re.findall("^```", text, re.MULTILINE)) == 2 * len(re.findall(r"^```\w", text, re.MULTILINE))
+    assert len(re.findall("^```", text, re.MULTILINE)) == 2 * len(
+        re.findall(r"^```\w", text, re.MULTILINE)
+    )
     return re.findall(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
 
 
