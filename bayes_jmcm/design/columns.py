@@ -15,7 +15,6 @@ from bayes_jmcm.data.frames import find_column
 from bayes_jmcm.design.dates import DAY, Dates, as_moments
 from bayes_jmcm.design.edition import Edition
 from bayes_jmcm.design.levels import level_name, match_levels, spelled_numbers
-from bayes_jmcm.design.twins import quickest_text
 from bayes_jmcm.errors import DataError, DataWarning, listing, warn
 
 type Column = Floats | pd.Categorical
@@ -167,10 +166,12 @@ def refuse_dates_as_text(factor: pd.Categorical, name: str, where: Callable[[Boo
 
 def _strays_among_dates(factor: pd.Categorical) -> Bools | None:
     """Which rows are no dates, if most are."""
-    levels = pd.Series(factor.categories.astype("str"), dtype=quickest_text(len(factor.categories)))
-    is_date = levels.str.fullmatch(DATE.pattern).to_numpy(bool, copy=True)
-    is_iso = levels.str.fullmatch(_ISO_DATE).to_numpy(bool)
-    is_date[is_iso] = pd.to_datetime(levels[is_iso], format="ISO8601", errors="coerce").notna()
+    texts = factor.categories.astype("str").tolist()
+    is_date = np.array([DATE.fullmatch(text) is not None for text in texts], bool)
+    if (is_iso := np.array([bool(re.fullmatch(_ISO_DATE, text)) for text in texts], bool)).any():
+        is_date[is_iso] = pd.to_datetime(
+            pd.Index(texts)[is_iso], format="ISO8601", errors="coerce"
+        ).notna()
     present = factor.codes[factor.codes >= 0]
     if 2 * is_date[present].sum() <= len(present):
         return None

@@ -2,15 +2,14 @@
 
 import re
 import unicodedata
-from itertools import islice
+from collections import Counter, defaultdict
 
-import numpy as np
 import pandas as pd
 
 from bayes_jmcm.data.remarks import Remarks
 from bayes_jmcm.errors import counted, listing
 
-_IRREGULAR = r"[^ -~]|  |^ | $"
+_IRREGULAR = re.compile(r"[^ -~]|  |^ | $")
 # Cyrillic and Greek capitals, and typographers' marks, that pass for plain ones.
 _PASSES_FOR = str.maketrans(
     "\u0410\u0412\u0415\u041a\u041c\u041d\u041e\u0420\u0421\u0422\u0423\u0425"
@@ -23,8 +22,8 @@ _ACCENTS = re.compile("[\u0300-\u036f]")
 _TIDYING = [
     *[(r"([a-z])[ _.-]([a-z0-9])", r"\1\2")] * 2,
     (r"([0-9])[ _.-]([a-z])", r"\1\2"),
-    (r" ([^0-9])", r"\1"),
-    (r"([^0-9]) ", r"\1"),
+    (r" ([^0-9\n])", r"\1"),
+    (r"([^0-9\n]) ", r"\1"),
     (r"([a-z])\.$", r"\1"),
     (r"^([0-9]+)\.0+$", r"\1"),
     (r"(^|[^0-9.,:])0+([0-9])", r"\1\2"),
@@ -37,30 +36,23 @@ def appearance(label: str) -> str:
     return " ".join(unicodedata.normalize("NFC", "".join(visible)).split())
 
 
-def quickest_text(count: int) -> str:
-    """The dtype to search labels in. Arrow is quicker for each, but slow to start on a pattern."""
-    return "object" if count < 500 else "str"
-
-
 def review_labels(frame: pd.DataFrame, remarks: Remarks) -> pd.DataFrame:
     """Give labels that look the same their commonest spelling, and warn of near twins."""
     for name, column in frame.items():
         if column.dtype.kind != "O" and not pd.api.types.is_string_dtype(column):
             continue
         counts = _count_labels(column)
-        labels = pd.Series(counts.index, dtype="str")
-        looks = labels.copy()
-        irregular = labels.str.contains(_IRREGULAR)
-        looks[irregular] = labels[irregular].map(appearance)
-        is_first = ~looks.duplicated()
-        if not is_first.all():
-            usual = labels.groupby(looks).transform("first")
-            respelled = dict(zip(labels[~is_first], usual[~is_first], strict=True))
+        usual, respelled, rows = dict[str, str](), dict[str, str](), Counter[str]()
+        for label, count in counts.items():
+            look = appearance(label) if _IRREGULAR.search(label) else label
+            rows[look] += count
+            if usual.setdefault(look, label) != label:
+                respelled[label] = usual[look]
+        if respelled:
             frame = frame.assign(**{str(name): _respelled(column, respelled).array})
             if hidden := [pair for pair in respelled.items() if pair[0].strip() != pair[1].strip()]:
                 pairs = listing((f"{one!a} and {other!a}" for one, other in hidden), 3)
                 remarks.note(f"In {name!r}, labels that look the same count as one: {pairs}.")
-        rows = pd.Series(counts.to_numpy()).groupby(looks, sort=False).sum()
         _point_out_near_twins(str(name), rows, remarks)
     return frame
 
@@ -69,20 +61,15 @@ def _is_invisible(char: str) -> bool:
     return unicodedata.category(char) in ("Cf", "Cc") or "\ufe00" <= char <= "\ufe0f"
 
 
-def _count_labels(column: pd.Series) -> pd.Series:
+def _count_labels(column: pd.Series) -> dict[str, int]:
     """The rows that have each text label, commonest first."""
     try:
         counts = column.value_counts(sort=False)
     except TypeError:  # cells that are lists
-        return pd.Series([], dtype=int)
-    labels = counts.index
-    is_text = (
-        np.ones(len(labels), bool)
-        if isinstance(labels.dtype, pd.StringDtype)
-        else np.array([isinstance(label, str) for label in labels], bool)
-    )
-    counts = counts[is_text & (counts.to_numpy() > 0)].sort_values(ascending=False, kind="stable")
-    return counts.set_axis(counts.index.astype("str"))
+        return {}
+    pairs = zip(counts.index.tolist(), counts.tolist(), strict=True)
+    texts = [(str(label), count) for label, count in pairs if count and isinstance(label, str)]
+    return dict(sorted(texts, key=lambda pair: -pair[1]))
 
 
 def _respelled(column: pd.Series, spelling: dict[str, str]) -> pd.Series:
@@ -93,26 +80,27 @@ def _respelled(column: pd.Series, spelling: dict[str, str]) -> pd.Series:
     return plain.astype(pd.CategoricalDtype(list(levels), column.cat.ordered))
 
 
-def _point_out_near_twins(name: str, rows: pd.Series, remarks: Remarks) -> None:
-    labels = pd.Series(rows.index, dtype="str")
-    keys = labels.copy()
-    foreign = labels.str.contains("[^ -~]")
-    keys[foreign] = labels[foreign].map(_in_plain_letters)
-    keys = keys.str.lower().astype(quickest_text(len(keys)))
+def _point_out_near_twins(name: str, rows: dict[str, int], remarks: Remarks) -> None:
+    # One text with a label on each line is far quicker to search than each label by itself.
+    text = "\n".join(
+        label if label.isascii() else _in_plain_letters(label) for label in rows
+    ).lower()
     for pattern, replacement in _TIDYING:
-        keys = keys.str.replace(pattern, replacement, regex=True)
-    has_twin = keys.duplicated(keep=False)
-    if not has_twin.any():
+        text = re.sub(pattern, replacement, text, flags=re.MULTILINE)
+    keys, by_key = text.split("\n"), defaultdict[str, list[str]](list)
+    if len(set(keys)) == len(keys):
         return
-    groups = labels[has_twin].groupby(keys[has_twin], sort=False)
-    shown = [_told_apart(list(twins), rows) for _, twins in islice(groups, 4)]
-    more = f"; and {groups.ngroups - 4:,} more" if groups.ngroups > 4 else ""
+    for key, label in zip(keys, rows, strict=True):
+        by_key[key].append(label)
+    groups = [twins for twins in by_key.values() if len(twins) > 1]
+    shown = [_told_apart(twins, rows) for twins in groups[:4]]
+    more = f"; and {len(groups) - 4:,} more" if len(groups) > 4 else ""
     sentence = (
         f"{name!r} has labels that differ only in case, spacing or the like, and each counts as "
         f"its own: {'; '.join(shown)}{more}. If they are the same, spell them alike."
     )
     # Codes such as 007 and 7 are told apart on purpose.
-    are_codes = labels[has_twin].str.fullmatch("[0-9]+").all()
+    are_codes = all(re.fullmatch("[0-9]+", label) for twins in groups for label in twins)
     (remarks.note if are_codes else remarks.caution)(sentence)
 
 
@@ -121,7 +109,7 @@ def _in_plain_letters(label: str) -> str:
     return decomposed.upper().translate(_PASSES_FOR)
 
 
-def _told_apart(twins: list[str], rows: pd.Series) -> str:
+def _told_apart(twins: list[str], rows: dict[str, int]) -> str:
     """Where the difference is a letter of another alphabet, only its code shows it."""
     is_hidden = len({label.upper().translate(_PASSES_FOR) for label in twins}) < len(
         {label.upper() for label in twins}

@@ -85,9 +85,14 @@ def _same_moments(response: Floats, basis: Floats, weights: Floats) -> Floats:
     stacked = (
         np.hstack([*basis, residual / scale]) * np.sqrt(weights / (weights.sum() or 1))[:, None]
     )
-    values, vectors = np.linalg.eigh(stacked.T @ stacked)
+    # The two Gram matrices have the same eigenvalues, so the smaller one serves.
+    is_wide = len(stacked) < stacked.shape[1]
+    values, vectors = np.linalg.eigh(stacked @ stacked.T if is_wide else stacked.T @ stacked)
     needed = values > 1e-14 * values[-1]
-    roots = (vectors[:, needed] * np.sqrt(values[needed] * needed.sum())).T
+    axes = vectors[:, needed]
+    roots = np.sqrt(needed.sum()) * (
+        axes.T @ stacked if is_wide else (axes * np.sqrt(values[needed])).T
+    )
     stand_ins = roots.reshape(len(roots), len(basis) + 1, response.shape[1]).transpose(1, 0, 2)
     stand_ins[-1] = scale * stand_ins[-1] + np.tensordot(rough, stand_ins[:-1], 1)
     return stand_ins
