@@ -58,7 +58,10 @@ def find_column(frame: pd.DataFrame, name: str) -> pd.Series:
         return frame.iloc[:, found[0]]
     if name in frame.index.names:
         return pd.Series(frame.index.get_level_values(name), index=frame.index)
-    raise FormulaError(f"The data have no column {name!r}. {suggestion(name, labels)}")
+    advice = (
+        "For the number, write 3.141592653589793." if name == "pi" else suggestion(name, labels)
+    )
+    raise FormulaError(f"The data have no column {name!r}. {advice}")
 
 
 def is_among(name: str, names: Collection[str]) -> bool:

@@ -26,7 +26,17 @@ class Response:
     expression: Expression
 
     def __call__(self, rows: Rows) -> Floats:
-        return Evaluator(self.expression).numbers(rows)
+        evaluator = Evaluator(self.expression)
+        value = evaluator(rows)
+        if isinstance(value, pd.Categorical):
+            labels = value.remove_unused_categories().categories
+            if 1 < len(labels) <= _MOST_LEVELS and np.isnan(spelled_numbers(labels)).all():
+                raise DataError(
+                    f"{self.expression.text!r} needs numbers, but has the text "
+                    f"{listing(map(repr, labels), most=3)}. If those are its levels, use the "
+                    f"{'bernoulli' if len(labels) == 2 else 'ordinal'} family, or a lorelogram."
+                )
+        return evaluator.numbers(rows)
 
     def as_given(self, values: Floats) -> np.ndarray:
         """The way back, which keeps NaN."""

@@ -70,9 +70,10 @@ class Diagnostics:
             )
         smallest = self.table[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0)
         if smallest.min() < _ESS_PER_CHAIN * self.chains:
+            where = "the tails of " if 0 < smallest.min() < self.ess else ""
             problems.append(
                 f"The effective sample size is only {smallest.min():.0f} for "
-                f"{self._name(smallest.idxmin())}, "
+                f"{where}{self._name(smallest.idxmin())}, "
                 "so means and intervals are noisy. Take more draws."
             )
         return problems

@@ -17,6 +17,8 @@ _SCALE_UPDATES = 100
 _LONGEST_STEP = 1.0
 # The updates of the scales take the curvature as fixed, so they may lose a little log mass.
 _TOLERABLE_LOSS = 2.0
+# In log mass too. The smoothest fit this far behind has no rival near it, and one this close ties.
+_OUT_OF_REACH, _SAME_MODE = 50.0, 0.1
 
 
 @dataclass(frozen=True)
@@ -114,13 +116,18 @@ def find_mode(
     if not prior.learned:
         return mode
     smooth = np.concatenate([group.smooth_log_scales for group in prior.learned])
-    # With little shrinkage, few subjects' last visits can be fitted almost exactly. A search that
-    # starts on that spike stays there, though even the smoothest fit has far more mass.
     if not mode.maximum.failure:
-        merit = partial(_merit, for_sampler=jacobian)
-        if merit(search(smooth, ~none_held)) <= merit(mode):
+        # With little shrinkage, a covariance can fit few subjects almost exactly. A search that
+        # starts on that spike stays there, though a smoother fit has far more mass.
+        of_mean = np.concatenate([[g.is_of_mean] * g.scale_count for g in prior.learned])
+        smooth, merit = (
+            np.where(of_mean, mode.log_scales, smooth),
+            partial(_merit, for_sampler=jacobian),
+        )
+        if of_mean.all() or merit(search(smooth, ~none_held)) < merit(mode) - _OUT_OF_REACH:
             return mode
-        return max(mode, search(smooth, none_held), key=merit)
+        again = search(smooth, none_held)
+        return again if merit(again) > merit(mode) + _SAME_MODE else mode
     # Then with only each group's overall scale learned, as a rough curve is what can make a pair of
     # visits that few subjects have singular.
     others = smooth == 0

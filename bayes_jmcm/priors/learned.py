@@ -40,6 +40,10 @@ class LearnedShrinkage:
         return 1 + len(self.indices) if self.horseshoe else 1
 
     @property
+    def is_of_mean(self) -> bool:
+        return self.part.partition("[")[0] == "beta"
+
+    @property
     def smooth_log_scales(self) -> Floats:
         """Where a search starts again, if the likelihood is singular with so little shrinkage."""
         return np.pad([_MUCH_SHRINKAGE], (0, self.scale_count - 1))

@@ -14,7 +14,7 @@ from bayes_jmcm.core.mixed import refuse_across_groups
 from bayes_jmcm.errors import SmallSampleWarning, check_choice, warn
 from bayes_jmcm.inference.point import Estimate
 from bayes_jmcm.priors.specs import describe_priors
-from bayes_jmcm.results import components, hypotheses, small_samples
+from bayes_jmcm.results import components, hypotheses, misfit, small_samples
 from bayes_jmcm.results.bootstrap import Bootstrap
 from bayes_jmcm.results.effective import counts, effective_in_joint
 from bayes_jmcm.results.estimates import CORRECTIONS, METHODS, Optimum
@@ -136,6 +136,13 @@ class Fit(JointResult):
         if not (self.is_robust and self.method == "map"):
             return self.estimate
         return self.core.estimate("map", near=self.estimate.parameters)
+
+    @cached_property
+    def _misfits(self) -> list[str]:
+        if not self.converged:
+            return []
+        found = misfit.find(self.core, self.uncertainty.centre, checks_spread=not self.is_robust)
+        return found + (misfit.too_rich(self.core, self.edf) if self.strengths else [])
 
     @property
     def _uses_priors(self) -> bool:

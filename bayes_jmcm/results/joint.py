@@ -249,6 +249,7 @@ class JointResult(Result):
     @property
     def notes(self) -> list[str]:
         notes = super().notes + self._notes_on_the_family() + self._influence.notes
+        notes += [] if self.core.has_smooths else self._misfits
         if groups := dict.fromkeys(effect.group for effect in self.core.design.other_groupings):
             notes.append(
                 "Covariances, residuals and forecasts are those of a subject in a new "
@@ -275,7 +276,14 @@ class JointResult(Result):
     def problems(self) -> list[str]:
         dependence: Floats = self.core.process.dependence(self.uncertainty.centre)
         discrete = self._accuracy.problems if self._accuracy else []
-        return self.core.parametrization.cautions(dependence) + self._influence.problems + discrete
+        # Smooths claim to suit any data, so their misfit is a problem. Any other is a note.
+        misfits = self._misfits if self.core.has_smooths else []
+        cautions = self.core.parametrization.cautions(dependence)
+        return cautions + self._influence.problems + discrete + misfits
+
+    @cached_property
+    def _misfits(self) -> list[str]:
+        return []
 
     @property
     def _uses_priors(self) -> bool:
@@ -291,4 +299,8 @@ class JointResult(Result):
         )
 
     def _warn(self, problem: str) -> None:
-        warn(problem, PriorWarning if problem in self._influence.problems else ConvergenceWarning)
+        if self.core.has_smooths and problem in self._misfits:
+            return warn(problem, DataWarning)
+        return warn(
+            problem, PriorWarning if problem in self._influence.problems else ConvergenceWarning
+        )

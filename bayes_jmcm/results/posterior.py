@@ -14,6 +14,7 @@ from bayes_jmcm.errors import check_choice, listing, warn
 from bayes_jmcm.inference.diagnostics import Diagnostics
 from bayes_jmcm.likelihood.engine import Engine
 from bayes_jmcm.priors.specs import PriorSpec, describe_priors
+from bayes_jmcm.results import misfit
 from bayes_jmcm.results.base import Result
 from bayes_jmcm.results.checks import strength_draws
 from bayes_jmcm.results.effective import effective_in_joint
@@ -162,6 +163,10 @@ class Posterior(Sampled, JointResult):
     @property
     def _engine(self) -> Engine:
         return self.core.engine.for_sampling
+
+    @cached_property
+    def _misfits(self) -> list[str]:
+        return misfit.find(self.core, self.uncertainty.centre, checks_spread=True)
 
     @property
     def _uses_priors(self) -> bool:

@@ -16,7 +16,7 @@ from bayes_jmcm.covariance import Covariance, as_parametrization
 from bayes_jmcm.covariance.structure import Structure
 from bayes_jmcm.design.joint import PART_NAMES
 from bayes_jmcm.design.part import DegreeError, Part, check_degrees
-from bayes_jmcm.errors import ConvergenceWarning, DataWarning, check_choice, warn
+from bayes_jmcm.errors import ConvergenceWarning, DataWarning, check_choice, listing, warn
 from bayes_jmcm.families import as_family
 from bayes_jmcm.families.copula import Copula
 from bayes_jmcm.inference import point
@@ -135,7 +135,11 @@ def select_degrees(
         for triple in sorted(logliks, key=rank)
     ]
     table = pd.DataFrame(rows, columns=["p", "d", "q", *columns])
-    table.attrs = {"n_failed": int(table["loglik"].isna().sum()), "notes": model.study.notes}
+    notes, best = list(model.study.notes), table.iloc[0]
+    bounds = zip("pdq", lowest, highest, max_degrees, strict=True)
+    if at_top := [name for name, low, high, asked in bounds if low < high == asked == best[name]]:
+        notes.append(f"The best model has the highest {listing(at_top)} tried. Try higher ones.")
+    table.attrs = {"n_failed": int(table["loglik"].isna().sum()), "notes": notes}
     return table
 
 

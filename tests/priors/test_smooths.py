@@ -48,7 +48,8 @@ def test_a_smooth_mean_under_independence_is_the_reml_smoothing_spline(milk):
     model = bj.JointModel(
         "protein | Cow | Time ~ s(Time)", milk, covariance="pac", priors=independent
     )
-    fit = model.fit_map()
+    with pytest.warns(bj.DataWarning, match="too narrow"):
+        fit = model.fit_map()
     means, sd = fit.marginal_means("Time"), np.sqrt(np.diag(covariance))
     assert np.abs((means["estimate"] - f) / sd).max() < 0.1
     np.testing.assert_allclose(means["sd"], sd, rtol=0.03)
