@@ -51,7 +51,7 @@ class Report:
 def tolerating_warnings() -> Iterator[None]:
     """`bj.replicate` drops a replicate that warns. In this context the study decides instead."""
     with warnings.catch_warnings(action="ignore", category=bj.ConvergenceWarning):
-        warnings.simplefilter("ignore", bj.PriorWarning)
+        warnings.simplefilter("ignore", bj.DataWarning)
         yield
 
 

@@ -137,10 +137,14 @@ def test_lorelogram(run, papers_data):
         edge="fit.curve([11])['estimate'].iloc[0]",
         steadied="shrunk.curve([11])['sd'].iloc[0]",
         toss_up="posterior.prob_exceeds(8, np.log(3))",
+        level="copula.lorelogram()['estimate'].loc[8]",
+        relapse="copula.predict(future, history=past.assign(thought=1))['mean'].iloc[0]",
     )
     assert (found["female"], found["edge"]) == pytest.approx((-0.67361, 2.511), abs=1e-3)
     assert found["steadied"] == pytest.approx(0.85, abs=0.01)
     assert found["toss_up"] == pytest.approx(0.47, abs=0.05)
+    assert found["level"] == pytest.approx(1.2, abs=0.15)
+    assert found["relapse"] == pytest.approx(0.71, abs=0.03)
 
 
 def test_missed_visits(run):

@@ -100,6 +100,8 @@ def test_madras(papers_data):
         assert (abs(table[name] - curve) < table["spline_sd"]).all()
     posterior = output.posterior()
     assert (abs(posterior["mean"] - posterior["fit"]) < posterior["sd"]).all()
+    implied = output.table("The log odds ratio that it implies", "lag")
+    assert implied["crude"].between(implied["lower"], implied["upper"]).all()
 
 
 def test_hierarchical():

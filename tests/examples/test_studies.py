@@ -6,7 +6,17 @@ import pytest
 from scipy import special, stats
 
 import bayes_jmcm as bj
-from studies import calibration, coverage, dense, shrinkage
+from studies import (
+    calibration,
+    coverage,
+    default_prior,
+    dense,
+    discrete,
+    mixed,
+    shrinkage,
+    small_trials,
+    smooths,
+)
 from studies.__main__ import main
 from studies.papers import maadooliat, zhang_leng_tang, zhang_liu_li
 from studies.running import Settings, mean_and_error
@@ -65,6 +75,37 @@ def test_shrinkage_beats_the_mle_and_the_mle_beats_the_sample_covariance():
     assert all(loss["MLE"] < 0.6 * loss["sample covariance"])
     assert all(loss["horseshoe"] < loss["MLE"])
     assert loss.loc["gentle", "ridge"] < 0.75 * loss.loc["gentle", "MLE"]
+    assert all(loss[["smooth", "s()"]].max(axis=1) < 0.6 * loss["MLE"])
+
+
+def test_with_few_subjects_shrunk_pairs_beat_ledoit_and_wolf():
+    table = shrinkage.run_with_few_subjects(QUICK).tables["Few subjects"]
+    assert all(table["s(lag) + pair"] < 0.3 * table["Ledoit-Wolf"])
+
+
+def test_the_default_prior_leaves_intervals_as_wide_as_the_exact_ones():
+    table = default_prior.run(QUICK).tables["The default prior"].drop("Student's t")
+    assert table["width / exact"].between(0.85, 1.2).all()
+
+
+def test_kenward_roger_keeps_its_level_where_the_plain_test_does_not():
+    rejected = small_trials.run(QUICK).tables["Small trials"]["rejected"].unstack().mean()
+    assert rejected["Kenward-Roger"] < 0.11
+    assert rejected["chi-squared"] > 0.19
+
+
+@pytest.mark.parametrize("study", [smooths, mixed, discrete], ids=lambda study: study.__name__)
+def test_the_newer_posteriors_rank_their_truth_inside_their_draws(study):
+    """So few replicates find only a gross fault, which puts most truths in the tails."""
+    tables = study.run(QUICK).tables
+    assert tables["Calibration"]["failed"].sum() == 0
+    assert tables["Calibration"]["in central 90%"].mean() > 0.65
+    if study is smooths:
+        assert tables["Bands"]["coverage"].mean() > 0.75
+    if study is discrete:
+        bias = tables["Dropout"].filter(like="bias in time", axis=0)
+        copula, lorelogram = bias["mean"] / bias["error"]
+        assert abs(copula) < 3 < abs(lorelogram)
 
 
 def test_the_true_lorelogram_matches_bivariate_normal_probabilities():
