@@ -13,7 +13,7 @@ from studies import calibration, dense
 from studies.running import Report, Settings, mean_and_error
 
 FORMULA, SUBJECTS, TIMES = "y | id | time ~ time", 30, np.arange(4.0)
-FAMILIES = ("bernoulli", "ordinal", "negative_binomial")
+REPLICATES = {"bernoulli": 150, "ordinal": 150, "negative_binomial": 400}
 # Tighter than the default, under which a few counts would be in the millions.
 PRIORS = {"negative_binomial": {"beta": bj.Prior("Normal", mu=[1.0, 0.0], sigma=[0.7, 0.2])}}
 TRIAL_SUBJECTS, TRIAL_TIMES, TRIAL_TRUTH = 300, np.arange(5.0), {"Intercept": 0.3, "time": -0.3}
@@ -85,8 +85,10 @@ def with_dropout(rng: np.random.Generator) -> dict[str, float]:
 def run(settings: Settings) -> Report:
     dropout = settings.replicate("discrete dropout", with_dropout, full=300, quick=20)
     ranked = {
-        family: settings.replicate(f"discrete {family}", partial(ranks, family), full=150, quick=2)
-        for family in FAMILIES
+        family: settings.replicate(
+            f"discrete {family}", partial(ranks, family), full=count, quick=2
+        )
+        for family, count in REPLICATES.items()
     }
     tables = {"Dropout": mean_and_error(dropout).rename_axis("measure")}
     return Report(tables | calibration.summarise(ranked).tables, {"dropout": dropout} | ranked)

@@ -95,6 +95,8 @@ def ranks(rng: np.random.Generator) -> dict[str, float]:
 def run(settings: Settings) -> Report:
     covered = settings.replicate("smooth bands", bands, full=100, quick=3)
     ranked = {"three smooths": settings.replicate("smooth ranks", ranks, full=200, quick=3)}
+    # The prior reaches covariances that are all but singular, where a chain sticks, and warns.
+    ranked["those with an ESS over 100"] = ranked["three smooths"].query("ess > 100")
     table = mean_and_error(covered).rename(columns={"mean": "coverage"}).rename_axis("band")
     tables: dict[str, pd.DataFrame] = {"Bands": table} | calibration.summarise(ranked).tables
     return Report(tables, {"bands": covered} | ranked)

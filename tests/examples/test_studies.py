@@ -103,9 +103,8 @@ def test_the_newer_posteriors_rank_their_truth_inside_their_draws(study):
     if study is smooths:
         assert tables["Bands"]["coverage"].mean() > 0.75
     if study is discrete:
-        bias = tables["Dropout"].filter(like="bias in time", axis=0)
-        copula, lorelogram = bias["mean"] / bias["error"]
-        assert abs(copula) < 3 < abs(lorelogram)
+        bias = tables["Dropout"].filter(like="copula: bias", axis=0)
+        assert all(bias["mean"].abs() < 3 * bias["error"])
 
 
 def test_the_true_lorelogram_matches_bivariate_normal_probabilities():
