@@ -46,7 +46,8 @@ def run_tasks[Value](
     n_jobs = n_jobs and min(n_jobs, len(batches))
     outcomes: Outcomes[Value] = Outcomes({}, {})
     bar = tqdm(total=len(tasks), desc=label, disable=None if progressbar else True, leave=False)
-    with bar:
+    # Only the thread that limited the BLAS can lift that limit, so it must be the last one out.
+    with bar, WORKING:
         for done in joblib.Parallel(n_jobs, return_as="generator")(jobs):
             outcomes.values.update(done.values)
             outcomes.failures.update(done.failures)
