@@ -98,7 +98,7 @@ class Evaluator:
 
     def numbers(self, scope: Scope) -> Floats:
         """One finite number for each row."""
-        return self._vector(self(scope), scope)
+        return self.as_vector(self(scope), scope)
 
     def ranked(self, scope: Scope) -> Column:
         """The value as a time or an ordinal response: ordered only if someone gave its order."""
@@ -170,7 +170,7 @@ class Evaluator:
             values = self._as_labels(values, scope)
         else:
             values = [
-                value if isinstance(value, float) else self._vector(value, scope)
+                value if isinstance(value, float) else self.as_vector(value, scope)
                 for value in values
             ]
         try:
@@ -218,7 +218,7 @@ class Evaluator:
         self, node: ast.Call, scope: Scope, x: Any, *, ref: Any = None, levels: Any = None
     ) -> pd.Categorical:
         if not isinstance(x, pd.Categorical):
-            x = self._vector(x, scope)
+            x = self.as_vector(x, scope)
             x = pd.Categorical(snap(x, rounding_error(x)), ordered=True)
         if node not in self._learned:
             leading = pd.Index(levels if levels is not None else [] if ref is None else [ref])
@@ -230,7 +230,7 @@ class Evaluator:
 
     def _cut(self, node: ast.Call, scope: Scope, x: Any, breaks: Any) -> pd.Categorical:
         """Intervals that are closed on the right. The outer two run on without end."""
-        x = self._vector(x, scope)
+        x = self.as_vector(x, scope)
         if node not in self._learned:
             if is_bin_count(breaks) and scope.table.edition > Edition.FIRST:
                 count = _whole(breaks, limits.DESIGN_COLUMNS)
@@ -246,7 +246,7 @@ class Evaluator:
         self, node: ast.Call, scope: Scope, x: Any, center: Any = True, scale: Any = True
     ) -> Floats:
         """As R's: each of the two may be a number, and with no centre the divisor is no sd."""
-        x = self._vector(x, scope)
+        x = self.as_vector(x, scope)
         if node not in self._learned:
             centre = x.mean() if center is True else float(center)
             spread = np.sqrt(np.sum((x - centre) ** 2) / max(len(x) - 1, 1))
@@ -264,7 +264,7 @@ class Evaluator:
     ) -> Floats:
         from formulaic.transforms import poly
 
-        x, degree = self._vector(x, scope), _whole(degree, limits.POLYNOMIAL_DEGREE)
+        x, degree = self.as_vector(x, scope), _whole(degree, limits.POLYNOMIAL_DEGREE)
         if node not in self._learned and degree >= len(pd.unique(x)):
             raise DataError(f"{self.expression.text!r} needs more than {degree} distinct values.")
         return np.asarray(poly(x, degree, bool(raw), _state=self._learned.setdefault(node, {})))
@@ -279,17 +279,17 @@ class Evaluator:
         degree: Any = 3.0,
     ) -> Floats:
         degree = _whole(degree, limits.POLYNOMIAL_DEGREE)
-        return self._spline(node, self._vector(x, scope), df, knots, natural=False, degree=degree)
+        return self._spline(node, self.as_vector(x, scope), df, knots, natural=False, degree=degree)
 
     def _ns(
         self, node: ast.Call, scope: Scope, x: Any, df: Any = None, knots: Any = None
     ) -> Floats:
-        return self._spline(node, self._vector(x, scope), df, knots, natural=True)
+        return self._spline(node, self.as_vector(x, scope), df, knots, natural=True)
 
     def _s(
         self, node: ast.Call, scope: Scope, x: Any, *, by: pd.Categorical | None = None
     ) -> Floats:
-        x = self._vector(x, scope)
+        x = self.as_vector(x, scope)
         if node not in self._learned:
             self._learned[node] = SmoothBasis.learn(x, by, self.most_knots, self.part)
         what = f"Too many cells in {self.expression.text!r}"
@@ -309,7 +309,7 @@ class Evaluator:
         limits.check(len(x) * basis.spline.c.shape[1], limits.DESIGN_CELLS, what, "Lower df.")
         return basis(x)
 
-    def _vector(self, value: Any, scope: Scope) -> Floats:
+    def as_vector(self, value: Any, scope: Scope) -> Floats:
         if isinstance(value, pd.Categorical):
             value = text_as_numbers(value, self.expression.text, scope)
         if not isinstance(value, np.ndarray) or value.ndim != 1:

@@ -36,7 +36,7 @@ class Response:
                     f"{listing(map(repr, labels), most=3)}. If those are its levels, use the "
                     f"{'bernoulli' if len(labels) == 2 else 'ordinal'} family, or a lorelogram."
                 )
-        return evaluator.numbers(rows)
+        return evaluator.as_vector(value, rows)
 
     def as_given(self, values: Floats) -> np.ndarray:
         """The way back, which keeps NaN."""

@@ -75,7 +75,8 @@ class Mode:
 
     def log_mass(self, for_sampler: bool = False) -> float:
         """Laplace's approximation to the posterior's mass around the mode, up to a constant."""
-        of_scales = _of_scales(self.prior, self.log_scales, for_sampler)
+        precision = self.prior.precision_at(self.log_scales)
+        of_scales = _of_scales(self.prior, self.log_scales, precision, for_sampler)
         with np.errstate(all="ignore"):
             return float(self.maximum.value + of_scales + np.linalg.slogdet(self.maximum.root)[1])
 
@@ -235,16 +236,17 @@ def _best_scales(mode: Mode, reach: Floats, for_sampler: bool) -> Floats:
         factor = np.linalg.cholesky(curvature)
         gain = np.sum(np.linalg.solve(factor, slope) ** 2) / 2 - np.log(np.diag(factor)).sum()
         at_centre = -np.sum((precision * quadratic.centre**2)[shrunk]) / 2
-        return -(gain + at_centre + _of_scales(prior, log_scales, for_sampler))
+        return -(gain + at_centre + _of_scales(prior, log_scales, precision, for_sampler))
 
     bounds = np.clip([mode.log_scales - reach, mode.log_scales + reach], *_LOG_SCALE_BOUNDS).T
     options = {"eps": 1e-6, "ftol": 1e-12}
     return minimize(negative_log_marginal, mode.log_scales, bounds=bounds, options=options).x
 
 
-def _of_scales(prior: JointPrior, log_scales: Floats, for_sampler: bool) -> float:
+def _of_scales(
+    prior: JointPrior, log_scales: Floats, precision: Floats, for_sampler: bool
+) -> float:
     """The scales' log prior, and the normalising constants of the priors that they set."""
-    precision = prior.precision_at(log_scales)
     return sum(
         group.log_hyperprior(own, for_sampler) + np.log(precision[group.indices]).sum() / 2
         for group, own in prior.split_scales(log_scales)

@@ -299,8 +299,9 @@ class JointResult(Result):
         )
 
     def _warn(self, problem: str) -> None:
-        if self.core.has_smooths and problem in self._misfits:
-            return warn(problem, DataWarning)
-        return warn(
-            problem, PriorWarning if problem in self._influence.problems else ConvergenceWarning
-        )
+        if problem in self._influence.problems:
+            warn(problem, PriorWarning)
+        elif self.core.has_smooths and problem in self._misfits:
+            warn(problem, DataWarning)
+        else:
+            warn(problem, ConvergenceWarning)

@@ -9,7 +9,7 @@ from bayes_jmcm.core.joint import JointCore
 
 # A misfit must be both sure and large.
 _SURE = 1e-4
-_TOO_WIDE, _TOO_NARROW = 1.5, 0.5
+_HIGHEST_RATIO, _LOWEST_RATIO = 1.5, 0.5
 _FAR_IN_SDS = 2.0
 _STRETCHES, _FEWEST_SUBJECTS = 20, 5
 # These keep the check of the spread quick in a large study.
@@ -78,7 +78,7 @@ def _spread_between_subjects(core: JointCore, centre: Floats, residuals: Floats)
         scores.append(total / np.linalg.norm(np.sum(factor / sd[:, None], axis=0)))
     square = np.sum(ndtri(stdtr(float(core.layout.nu(centre)), -np.abs(scores))) ** 2)
     ratio, tail = square / len(scores), min(f(len(scores), square) for f in (chdtr, chdtrc))
-    if not (tail < _SURE and (ratio > _TOO_WIDE or ratio < _TOO_NARROW)):
+    if not (tail < _SURE and (ratio > _HIGHEST_RATIO or ratio < _LOWEST_RATIO)):
         return []
     return [
         f"Subjects' average residuals have {ratio:.2g} times the variance that this covariance "
