@@ -27,3 +27,12 @@ def ranges(starts: Ints, lengths: Ints) -> Ints:
     """``arange(start, start + length)`` for each start and length, joined."""
     bounds = offsets(lengths)
     return np.arange(bounds[-1]) + np.repeat(starts - bounds[:-1], lengths)
+
+
+def nearest_in_run(present: Bools, lengths: Ints) -> Ints:
+    """For each place, its run's first `present` one from there on, else the last before, else -1."""
+    bounds, places = offsets(lengths), np.arange(len(present))
+    after = np.minimum.accumulate(np.where(present, places, len(places))[::-1])[::-1]
+    before = np.maximum.accumulate(np.where(present, places, -1))
+    before[before < np.repeat(bounds[:-1], lengths)] = -1
+    return np.where(after < np.repeat(bounds[1:], lengths), after, before)

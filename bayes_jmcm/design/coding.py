@@ -1,28 +1,24 @@
-"""The columns that the terms of one part stand for, coded by formulaic."""
+"""The columns that the terms of one part stand for, and their names."""
 
 import ast
 import math
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula, model_matrix
-from formulaic.parser.types import Factor, Term
 
 from bayes_jmcm import limits
 from bayes_jmcm.arrays import Floats
-from bayes_jmcm.design.columns import Column, refuse_dates_as_text, unseen_levels
+from bayes_jmcm.design.columns import Column, refuse_dates_as_text, unseen_levels, with_used_levels
 from bayes_jmcm.design.edition import Edition
 from bayes_jmcm.design.evaluation import Evaluator, Scope
 from bayes_jmcm.design.expression import FACTOR_FUNCTIONS, Expression, is_call, names_in
 from bayes_jmcm.design.formula import Terms, factors_of
 from bayes_jmcm.design.levels import level_name, match_levels, spelled_numbers
+from bayes_jmcm.design.products import Piece, coded_columns, multiplied
 from bayes_jmcm.errors import DataError, listing
-
-_CODED_FACTOR = re.compile(r"f(\d+)(?:\[(T\.)?(\d+)\])?")
 
 
 @dataclass(frozen=True)
@@ -74,38 +70,14 @@ class Coder:
         values = self.values(scope)
         self._refuse_huge(values, len(scope))
         self._refuse_groups_as_numbers()
-        # formulaic sees only finished values under placeholder names, so it evaluates nothing.
-        terms = [
-            Term([Factor(f"f{i}", eval_method="lookup") for i in product])
-            for product in self.terms.products
-        ]
-        if self.terms.intercept:
-            terms.insert(0, Term([Factor("1", eval_method="literal")]))
-        matrix = model_matrix(
-            Formula(terms),
-            pd.DataFrame(
-                {f"f{i}": v for i, v in enumerate(values) if v.ndim == 1}, index=range(len(scope))
-            ),
-            context={f"f{i}": dict(enumerate(v.T)) for i, v in enumerate(values) if v.ndim == 2},
-            output="numpy",
-            na_action="ignore",
-        )
-        coded = matrix.model_spec.column_names
-        names = [_CODED_FACTOR.sub(self._name, name) for name in coded]
-        self._product_of = {
-            name: frozenset(int(factor[1]) for factor in _CODED_FACTOR.finditer(placeholder))
-            for name, placeholder in zip(names, coded, strict=True)
-        }
-        self._order_of = {
-            name: sum(
-                int(factor[3] or 0) + 1
-                for factor in _CODED_FACTOR.finditer(placeholder)
-                if is_call(self.terms.factors[int(factor[1])].tree, "poly")
-            )
-            for name, placeholder in zip(names, coded, strict=True)
-        }
-        skip = int(self.terms.intercept)
-        return names[skip:], np.asarray(matrix, dtype=np.float64)[:, skip:]
+        coded = coded_columns(self.terms.products, self.terms.intercept, values)
+        names = [":".join(map(self._name, pieces)) for pieces in coded]
+        is_poly = [is_call(factor.tree, "poly") for factor in self.terms.factors]
+        self._product_of, self._order_of = {}, {}
+        for name, pieces in zip(names, coded, strict=True):
+            self._product_of[name] = frozenset(piece.factor for piece in pieces)
+            self._order_of[name] = sum((at or 0) + 1 for i, at, _ in pieces if is_poly[i])
+        return names, multiplied(coded, values, len(scope))
 
     def values(self, scope: Scope) -> list[Column]:
         """Each factor of the terms: its numbers, or the positions of its levels."""
@@ -198,14 +170,14 @@ class Coder:
         levels = self._levels[i]
         if levels is None:
             return evaluator.numbers(scope) if isinstance(value, pd.Categorical) else value
-        factor = pd.Categorical(value).remove_unused_categories()
+        factor = with_used_levels(value)
         found = match_levels(factor.categories, levels)
         if np.any(found < 0):
             raise unseen_levels(evaluator.expression.text, factor.categories[found < 0], levels)
         return pd.Categorical.from_codes(found[factor.codes], pd.RangeIndex(len(levels)))
 
     def _learn_levels(self, factor: pd.Categorical, evaluator: Evaluator, scope: Scope) -> pd.Index:
-        factor, name = factor.remove_unused_categories(), evaluator.expression.text
+        factor, name = with_used_levels(factor), evaluator.expression.text
         # With two visits, an unstructured covariance has the one pair.
         if len(factor.categories) < 2 and (name, self.part) != ("pair", "dependence"):
             raise DataError(
@@ -245,16 +217,17 @@ class Coder:
         )
         check_cells(rows, columns, self.part)
 
-    def _name(self, coded: re.Match[str]) -> str:
-        i = int(coded[1])
-        text = self.terms.factors[i].text
-        if coded[3] is None:
-            return text
-        levels = self._levels[i]
-        label = int(coded[3]) + 1 if levels is None else level_name(levels[int(coded[3])])
-        if self.terms.factors[i].is_smooth:
-            label = self._evaluators[i].smooth.labels[int(coded[3])]
-        return f"{text}[{coded[2] or ''}{label}]"
+    def _name(self, piece: Piece) -> str:
+        factor, levels = self.terms.factors[piece.factor], self._levels[piece.factor]
+        if piece.position is None:
+            return factor.text
+        if factor.is_smooth:
+            label = self._evaluators[piece.factor].smooth.labels[piece.position]
+        else:
+            label = (
+                str(piece.position + 1) if levels is None else level_name(levels[piece.position])
+            )
+        return f"{factor.text}[{'T.' if piece.is_contrast else ''}{label}]"
 
 
 def _count_columns(terms: Terms, values: list[Column]) -> int:

@@ -19,7 +19,7 @@ from bayes_jmcm.errors import DataError, DataWarning, listing, warn
 
 type Column = Floats | pd.Categorical
 
-_ISO_DATE = r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?"
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?", re.ASCII)
 
 
 @dataclass(frozen=True)
@@ -116,6 +116,12 @@ def as_keys(column: Column) -> Floats:
     return np.where(column.codes < 0, np.nan, column.codes)
 
 
+def with_used_levels(column: Column) -> pd.Categorical:
+    factor = column if isinstance(column, pd.Categorical) else pd.Categorical(column)
+    rows = np.bincount(factor.codes[factor.codes >= 0], minlength=len(factor.categories))
+    return factor if rows.all() else factor.remove_unused_categories()
+
+
 def name_rows(index: pd.Index, rows: Bools) -> str:
     labels = index[rows].unique()
     return f"row{'s' if len(labels) > 1 else ''} {listing(labels)}"
@@ -138,12 +144,20 @@ def plain_dtype(series: pd.Series) -> pd.Series:
             return pd.to_timedelta(series)
         series = series.astype("str")
     if isinstance(series.dtype, pd.StringDtype):
-        series = series.str.strip().replace("", None)
-        text = pd.Series(series.dropna().unique(), dtype="str")
-        if len(text) and re.fullmatch(_ISO_DATE, text[0]) and text.str.fullmatch(_ISO_DATE).all():
+        series, text = stripped(series)
+        if text and all(map(_ISO_DATE.fullmatch, text)):
             dates = pd.to_datetime(series, format="ISO8601", errors="coerce")
             series = dates if dates.count() == series.count() else series
     return series
+
+
+def stripped(series: pd.Series) -> tuple[pd.Series, list[str]]:
+    """Text without its outer spaces, and missing where that leaves none. Also its labels."""
+    labels = [label for label in series.unique().tolist() if isinstance(label, str)]
+    if all(label and label == label.strip() for label in labels):
+        return series, labels
+    series = series.str.strip().replace("", None)
+    return series, series.dropna().unique().tolist()
 
 
 def with_plain_levels(series: pd.Series) -> pd.Series:
@@ -168,7 +182,7 @@ def _strays_among_dates(factor: pd.Categorical) -> Bools | None:
     """Which rows are no dates, if most are."""
     texts = factor.categories.astype("str").tolist()
     is_date = np.array([DATE.fullmatch(text) is not None for text in texts], bool)
-    if (is_iso := np.array([bool(re.fullmatch(_ISO_DATE, text)) for text in texts], bool)).any():
+    if (is_iso := np.array([bool(_ISO_DATE.fullmatch(text)) for text in texts], bool)).any():
         is_date[is_iso] = pd.to_datetime(
             pd.Index(texts)[is_iso], format="ISO8601", errors="coerce"
         ).notna()

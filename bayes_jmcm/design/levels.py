@@ -37,12 +37,14 @@ def level_name(level: object) -> str:
 
 def spelled_numbers(levels: pd.Index) -> Floats:
     """The number that each level spells, or NaN."""
-    text = pd.Series(levels.astype(str))
-    return pd.to_numeric(text, errors="coerce").to_numpy(np.float64, na_value=np.nan)
+    text = levels.astype(str).to_numpy(dtype=object)
+    return np.asarray(pd.to_numeric(text, errors="coerce"), dtype=np.float64)
 
 
 def match_levels(values: pd.Index, levels: pd.Index) -> Ints:
     """The position of each value among the levels, or -1."""
+    if values is levels:
+        return np.arange(len(levels))
     if all(pd.api.types.is_numeric_dtype(index) for index in (values, levels)):
         return match_numbers(values.to_numpy(float), levels.to_numpy(float))
     found = pd.Index(map(level_name, levels)).get_indexer(pd.Index(map(level_name, values)))

@@ -30,8 +30,9 @@ def with_missed_visits(
         return visits
     ties = Ties(visits, time)
     filled = ties.completed(with_blanks(visits, times, sizes), [*formula.time.columns, *needed])
-    is_unknown = pd.Series(~filled.table.complete(needed))
-    is_cut_off = is_unknown.groupby(filled.subject).cummax().to_numpy()
+    if (is_known := filled.table.complete(needed)).all():
+        return filled
+    is_cut_off = pd.Series(~is_known).groupby(filled.subject).cummax().to_numpy()
     if np.any(stranded := is_cut_off & np.append(observed, False)[filled.position]):
         row = int(np.argmax(is_cut_off & (filled.subject == filled.subject[np.argmax(stranded)])))
         raise DataError(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.polynomial import Polynomial
 
-from bayes_jmcm.arrays import Bools, Floats, Ints
+from bayes_jmcm.arrays import Bools, Floats, Ints, nearest_in_run
 from bayes_jmcm.design.columns import Column, as_keys, as_numbers, pick
 from bayes_jmcm.design.evaluation import Evaluator
 from bayes_jmcm.design.levels import classes, match_numbers, matching_error, rounding_error
@@ -157,12 +157,14 @@ class Ties:
         """
         columns = dict(visits.table.columns)
         for name in copied:
-            columns[name] = pick(columns[name], _neighbours(visits, ~pd.isna(columns[name])))
+            columns[name] = pick(
+                columns[name], nearest_in_run(~pd.isna(columns[name]), visits.sizes)
+            )
         for name in names:
             column = columns[name]
             if not (empty := pd.isna(column)).any():
                 continue
-            source = _neighbours(visits, ~empty)
+            source = nearest_in_run(~empty, visits.sizes)
             if self.is_of_subject(name):
                 columns[name] = pick(column, source)
             elif self.to_time(name):
@@ -225,14 +227,6 @@ def is_by_design(values: Floats, subject: Ints) -> bool:
     rank = classes(values)[0]
     holders = np.unique(rank * (subject.max() + 1) + subject) // (subject.max() + 1)
     return bool(np.bincount(holders).min() >= SUBJECTS_TO_A_VALUE)
-
-
-def _neighbours(visits: Visits, present: Bools) -> Ints:
-    """Each visit's first `present` one from then on, or else the last before it, or else -1."""
-    by_subject = pd.Series(np.where(present, np.arange(len(visits)), np.nan)).groupby(
-        visits.subject
-    )
-    return by_subject.bfill().fillna(by_subject.ffill()).fillna(-1).to_numpy(np.int64)
 
 
 def _filled(column: Column, empty: Bools, values: Column) -> Column:

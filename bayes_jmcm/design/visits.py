@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayes_jmcm.arrays import Bools, Floats, Ints, offsets
+from bayes_jmcm.arrays import Bools, Floats, Ints, nearest_in_run, offsets
 from bayes_jmcm.data.dates import DATE
 from bayes_jmcm.data.frames import find_column
-from bayes_jmcm.design.columns import Column, Table, name_rows, pick, refuse_dates_as_text
+from bayes_jmcm.design.columns import Column, Table, name_rows, pick, refuse_dates_as_text, stripped
 from bayes_jmcm.design.evaluation import Evaluator, Scope
 from bayes_jmcm.design.formula import Formula
 from bayes_jmcm.design.levels import level_name, rounding_error, spelled_numbers
@@ -81,9 +81,7 @@ class Visits:
     ) -> "Visits":
         """Visits that are already in order, from rows of a table. Row -1 is blank."""
         # Messages name a blank row by a real one of the same subject.
-        real = pd.Series(np.where(source < 0, np.nan, source))
-        by_subject = real.groupby(np.repeat(np.arange(len(sizes)), sizes))
-        index = table.index[by_subject.bfill().fillna(by_subject.ffill()).to_numpy(np.int64)]
+        index = table.index[source[nearest_in_run(source >= 0, sizes)]]
         columns = {name: pick(column, source) for name, column in table.columns.items()}
         return cls(replace(table, columns=columns, index=index), ids, offsets(sizes), time, source)
 
@@ -201,7 +199,7 @@ def _codes(series: pd.Series) -> tuple[Ints, pd.Index]:
     if isinstance(series.dtype, pd.CategoricalDtype):
         series = series.astype(object).infer_objects()
     if pd.api.types.infer_dtype(series, skipna=True).startswith(("mixed", "string")):
-        series = series.astype("str").str.strip().replace("", None)
+        series = stripped(series.astype("str"))[0]
     codes, values = pd.factorize(series, sort=True)
     return codes.astype(np.int64), pd.Index(values.tolist())
 

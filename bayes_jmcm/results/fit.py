@@ -106,7 +106,9 @@ class Fit(JointResult):
     ) -> "Fit":
         """Fit, and warn of any problem."""
         estimate = model.core.estimate(method, start=start, starts=starts)
-        absorbed = float((counts(model.core) - _edf(model.core, method, estimate)).sum())
+        absorbed = 0.0
+        if method == "map":
+            absorbed = float((counts(model.core) - _edf(model.core, method, estimate)).sum())
         fit = cls(model, method, estimate, absorbed=absorbed)
         for problem in fit.problems:
             fit._warn(problem)
