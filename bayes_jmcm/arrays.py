@@ -30,7 +30,7 @@ def ranges(starts: Ints, lengths: Ints) -> Ints:
 
 
 def nearest_in_run(present: Bools, lengths: Ints) -> Ints:
-    """For each place, its run's first `present` one from there on, else the last before, else -1."""
+    """The first `present` place of each one's run from there on, or the last before, or -1."""
     bounds, places = offsets(lengths), np.arange(len(present))
     after = np.minimum.accumulate(np.where(present, places, len(places))[::-1])[::-1]
     before = np.maximum.accumulate(np.where(present, places, -1))

@@ -23,7 +23,7 @@ FOLDED_HALF_NORMAL, HALF_NORMAL, HALF_CAUCHY, EXPONENTIAL = range(4)
 # How a prior coordinate follows from its unconstrained value.
 PLAIN, LOG, ANGLE, RATIO = range(4)
 # The rows of `Arrays.by_coordinate`.
-MEAN, PRECISION, CENTRE, SLOPE, UNIT, GRADE, FLOOR = range(7)
+MEAN, PRECISION, CENTRE, SLOPE, UNIT, GRADE, FLOOR, INVERSE_NU = range(8)
 # The rows of `Arrays.links`. The first three are positions among the scales, where -1 means 1.
 SCALE, LOCAL_SCALE, RATE, TRANSFORM = range(4)
 # The layers of `Arrays.matrices`.
@@ -40,7 +40,8 @@ class Arrays(NamedTuple):
     Attributes
     ----------
     kinds, reach : shape (scales,)
-    by_coordinate : shape (7, k)
+    by_coordinate : shape (8, k)
+        A coordinate's prior is a t where its 1 / nu is not 0.
     links : shape (4, k)
     matrices : shape (4, k, k)
         The last is the precision of the unconstrained values of those that are normal in z.
@@ -97,7 +98,12 @@ def _log_posterior(point: Floats, evaluates: bool, d: Arrays) -> tuple[float, Fl
         vm.add_multiple(value_bar, gradients[0, j], d.matrices[TO_COORDINATES, j])
     for j in range(size):
         pull = precision[j] * (value[j] - d.by_coordinate[MEAN, j])
-        total -= pull * (value[j] - d.by_coordinate[MEAN, j]) / 2
+        square, tail = pull * (value[j] - d.by_coordinate[MEAN, j]), d.by_coordinate[INVERSE_NU, j]
+        if tail:
+            total -= (1 + 1 / tail) * math.log1p(tail * square) / 2
+            pull *= (1 + tail) / (1 + tail * square)
+        else:
+            total -= square / 2
         free_bar = (value_bar[j] - pull) * slope[j] + rows[8, j]
         vm.add_multiple(whitened_bar, free_bar, d.matrices[FRAME, j])
     if count:

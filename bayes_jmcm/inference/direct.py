@@ -18,7 +18,8 @@ from bayes_jmcm.priors.cells import NormalInZ
 from bayes_jmcm.priors.gaps import HalfNormalGaps
 from bayes_jmcm.priors.joint import JointPrior
 from bayes_jmcm.priors.learned import PENALTY, Graded
-from bayes_jmcm.priors.marginal import DefaultNu, FlatNu, Marginal
+from bayes_jmcm.priors.marginal import FlatNu, Marginal
+from bayes_jmcm.priors.usual import as_gamma, as_student
 
 _IN_Z = {Angle: density.ANGLE, Ratio: density.RATIO}
 
@@ -51,9 +52,10 @@ class Direct:
 
     @staticmethod
     def can_hold(prior: JointPrior, nu: float | Marginal) -> bool:
-        """A prior that names a PyMC distribution needs PyMC."""
-        return isinstance(nu, float | DefaultNu | FlatNu) and all(
+        """A prior that names any but the usual distributions needs PyMC."""
+        return (isinstance(nu, float) or as_gamma(nu) is not None) and all(
             isinstance(own, HalfNormalGaps)
+            or as_student(own) is not None
             or (isinstance(own, NormalInZ) and type(own.scale) in _IN_Z)
             for _, own in prior.marginals
         )
@@ -62,7 +64,7 @@ class Direct:
     def of(cls, likelihood: Bound, prior: JointPrior, nu: float | Marginal, mode: Mode) -> "Direct":
         size = len(prior.mean)
         quadratic = mode.quadratic(size)
-        rows, links, in_z = np.zeros((7, size)), np.full((4, size), -1), np.zeros((size, size))
+        rows, links, in_z = np.zeros((8, size)), np.full((4, size), -1), np.zeros((size, size))
         rows[density.MEAN], rows[density.PRECISION] = prior.mean, prior.precision
         rows[density.CENTRE], links[density.TRANSFORM] = quadratic.centre, density.PLAIN
         kinds, reach, start, places = _lay_out_scales(prior, mode, quadratic, rows, links)
@@ -76,15 +78,21 @@ class Direct:
                     density.LOG,
                     own.sd**-2,
                 )
-        # Flat in 1 / nu is the gamma's form with a shape of -1.
-        of_nu = [0, nu.shape, nu.rate] if isinstance(nu, DefaultNu) else [0, -1, 0]
+            elif (student := as_student(own)) is not None:
+                links[density.TRANSFORM, indices] = (
+                    density.LOG if student.is_half else density.PLAIN
+                )
+                rows[density.MEAN, indices] = student.location
+                rows[density.PRECISION, indices] = student.precision
+                rows[density.INVERSE_NU, indices] = student.inverse_nu
+        of_nu = [1 / nu, 0, 0] if isinstance(nu, float) else np.append(0, as_gamma(nu) or ())
         arrays = density.Arrays(
             np.array(kinds, np.int64),
             np.array(reach, float),
             rows,
             links,
             np.array([quadratic.sampling_frame(prior), curvature, prior.to_coordinates, in_z]),
-            np.array([1 / nu, 0, 0] if isinstance(nu, float) else of_nu, float),
+            np.array(of_nu, float),
             likelihood.table.ctypes.data,
         )
         point = np.concatenate([start, np.zeros(size), mode.maximum.point[size:]])

@@ -9,6 +9,18 @@ from tests import dense
 
 GROWTH = "distance | Subject | age ~ "
 SHRUNK = {"lambda": bj.Shrinkage(kind="horseshoe"), "gamma": bj.Shrinkage()}
+NAMED = {
+    "beta": bj.Prior("StudentT", nu=[3, 1, 30], mu=[15, 0, 1], sigma=2),
+    "lambda": bj.Prior("Normal", sigma=[2, 0.1]),
+    "gamma": {"lag": bj.Prior("Cauchy", alpha=0.1, beta=0.05)},
+    "nu": bj.Prior("Gamma", alpha=5, beta=0.7),
+}
+HALVES = {
+    "beta": {"Sex": bj.Prior("HalfNormal", sigma=1.5)},
+    "lambda": {"Intercept": bj.Prior("HalfStudentT", nu=4, sigma=0.5)},
+    "gamma": {"Intercept": bj.Prior("HalfCauchy", beta=0.3)},
+    "nu": bj.Prior("Exponential", lam=0.2),
+}
 
 
 def joint(formula, data, **options):
@@ -33,6 +45,12 @@ TARGETS = {
     ),
     "random effects": lambda data: joint(
         GROWTH + "s(age) + (age | Subject)", data, covariance="exponential"
+    ),
+    "named priors, nu": lambda data: joint(
+        GROWTH + "Sex + age | age | lag", data, family="t", priors=NAMED
+    ),
+    "half priors beside a smooth": lambda data: joint(
+        GROWTH + "Sex + s(age) | age | lag", data, family="t", priors=HALVES
     ),
     "cutpoints": lambda _: joint(
         "y | id | visit ~ trt", levels(), family="ordinal", covariance="cs"
@@ -70,6 +88,19 @@ def test_it_equals_the_pymc_model(name, orthodont, interpreted):
         by_differences = dense.gradient(lambda x: direct(x)[0], point)
         np.testing.assert_allclose(direct(point)[1], by_differences, rtol=1e-4, atol=1e-4)
     assert np.ptp(differences) < 1e-6
+
+
+@pytest.mark.parametrize(
+    "priors",
+    [
+        {"lambda": bj.Prior("Normal", mu=0, tau=4)},
+        {"lambda": bj.Prior("StudentT", nu=3, lam=4)},
+        {"lambda": bj.Prior("Laplace", mu=0, b=4)},
+        {"nu": bj.Prior("Gamma", mu=9, sigma=4)},
+    ],
+)
+def test_other_priors_and_spellings_are_left_to_pymc(orthodont, priors, interpreted):
+    assert joint(GROWTH + "age", orthodont, family="t", priors=priors).direct() is None
 
 
 def unconstrained(direct, point, names):

@@ -129,7 +129,9 @@ def test_antedependence_on_fev_by_reml(reference_file):
     ],
     ids=str,
 )
-def test_every_kind_of_fit_is_a_dense_maximum_that_more_starts_do_not_beat(name, options, reml):
+def test_every_kind_of_fit_is_a_dense_maximum_that_more_starts_do_not_beat(
+    name, options, reml, interpreted
+):
     data = decay()
     if "missing" in options:
         data.loc[[4, 17], "y"] = np.nan

@@ -75,10 +75,11 @@ def test_priors_by_part_and_by_term_give_the_penalised_maximum(orthodont, interp
     )
 
 
-def test_a_bounded_prior_samples_to_the_reweighted_flat_posterior(orthodont):
+@pytest.mark.parametrize("spelling", [{"sigma": 1.5}, {"tau": 1.5**-2}], ids=["compiled", "graph"])
+def test_a_bounded_prior_samples_to_the_reweighted_flat_posterior(orthodont, spelling):
     """With these draws, the two means' difference has a Monte Carlo error of about 0.008."""
     flat = bj.JointModel(GROWTH, orthodont, priors="flat").sample(15_000, **QUIET)
-    by_term = {"Intercept": "flat", "age": "flat", "Sex": bj.Prior("HalfNormal", sigma=1.5)}
+    by_term = {"Intercept": "flat", "age": "flat", "Sex": bj.Prior("HalfNormal", **spelling)}
     bounded = bj.JointModel(GROWTH, orthodont, priors=FLAT | {"beta": by_term}).sample(
         12_000, target_accept=0.97, **QUIET
     )
