@@ -3,9 +3,12 @@
 import os
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
+from bayes_jmcm.cli.advice import with_flags
 from bayes_jmcm.cli.arguments import build_parser
 
 _BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
@@ -19,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
-        warnings.showwarning = _show_warning
+        warnings.showwarning = partial(_show_warning, arguments)
         try:
             getattr(commands, arguments.command)(arguments)
             sys.stdout.flush()
@@ -27,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return _BROKEN_PIPE
         except (ValueError, OSError) as error:
-            print(f"bayes-jmcm: error: {error}", file=sys.stderr)
+            print(f"bayes-jmcm: error: {with_flags(error, arguments)}", file=sys.stderr)
             return _BAD_INPUT
         except MemoryError:
             print(
@@ -41,5 +44,5 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(f"Warning: {message}", file=sys.stderr)
+def _show_warning(arguments: Namespace, message: Any, *_: Any, **__: Any) -> None:
+    print(f"Warning: {with_flags(message, arguments)}", file=sys.stderr)

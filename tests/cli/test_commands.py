@@ -2,6 +2,7 @@ import io
 import json
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -142,3 +143,17 @@ def test_quick_commands_import_nothing_heavy(arguments, spared):
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "bayes_jmcm.cli" in imported
     assert not {spared, "pymc"} & imported
+
+
+def test_advice_in_pythons_terms_names_the_flags_that_follow_it(run, orthodont):
+    smooth = ["fit", "orthodont", "distance | Subject | age ~ s(age)", "--method"]
+    said = run(*smooth, "mle", status=2).err
+    assert "sample is --method nuts, and fit_map is --method map" in said
+    run(*smooth, "map")
+    assert "--method" not in run("trial", *smooth[1:3], "--arm", "Sex", status=2).err
+
+    orthodont.drop([1, 6, 10]).to_csv("gaps.csv")
+    gaps = ["fit", "gaps.csv", GROWTH, "--method", "reml"]
+    with warnings.catch_warnings(action="always"):
+        assert 'missing="marginalize" is --missing marginalize' in run(*gaps).err
+        assert "Warning" not in run(*gaps, "--missing", "marginalize").err
