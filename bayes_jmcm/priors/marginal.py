@@ -160,6 +160,13 @@ class NamedMarginal:
             many = vectorize_graph(self.log_density(one), {one: _tensor(values)})
             return many.eval(mode="FAST_COMPILE")
 
+    def is_at_bound(self, values: Floats, errors: Floats) -> bool:
+        """Whether a hundredth of a standard error takes some value out of the prior's support."""
+        if self._transform is None:
+            return False
+        steps = np.diag(errors) / 100
+        return bool(np.isneginf(self.log_densities(values + np.vstack([steps, -steps]))).any())
+
     def draw(self, rng: np.random.Generator) -> Floats:
         with PYTENSOR:
             function, generator = self._sampler

@@ -1,5 +1,6 @@
 """The priors that a user can name."""
 
+import inspect
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -26,17 +27,11 @@ class Prior:
     parameters: dict[str, Any] = field(hash=False)
 
     def __init__(self, distribution: str, /, **parameters: Any) -> None:
-        import pymc as pm
-
-        known = [
-            name
-            for name, member in vars(pm).items()
-            if isinstance(member, type) and issubclass(member, pm.Continuous)
-        ]
-        if distribution not in known:
+        known = parameter_names(distribution)
+        if unknown := [name for name in parameters if name not in (*known, "initval")]:
             raise ValueError(
-                f"PyMC has no continuous distribution {distribution!r}. "
-                + suggestion(str(distribution), known)
+                f"{distribution} has no parameter {unknown[0]!r}. "
+                + (f"PyMC names them {', '.join(known)}." if known else "It takes none.")
             )
         values = {name: np.asarray(value) for name, value in parameters.items()}
         for name, value in values.items():
@@ -51,6 +46,24 @@ class Prior:
     def __repr__(self) -> str:
         arguments = [repr(self.distribution), *(f"{k}={v!r}" for k, v in self.parameters.items())]
         return f"Prior({', '.join(arguments)})"
+
+
+def parameter_names(distribution: str) -> list[str]:
+    """PyMC passes over any other in silence, so ``sd=100`` would leave a sigma of 1."""
+    import pymc as pm
+
+    known: dict[str, Any] = {
+        name: member
+        for name, member in vars(pm).items()
+        if isinstance(member, type) and issubclass(member, pm.Continuous)
+    }
+    if distribution not in known:
+        raise ValueError(
+            f"PyMC has no continuous distribution {distribution!r}. "
+            + suggestion(str(distribution), list(known))
+        )
+    parameters = inspect.signature(known[distribution].dist).parameters.values()
+    return [own.name for own in parameters if own.kind not in (own.VAR_POSITIONAL, own.VAR_KEYWORD)]
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ _AS_STUDENT: dict[str, tuple[str | float, str, str | float]] = {
     "HalfStudentT": (0.0, "sigma", "nu"),
     "HalfCauchy": (0.0, "beta", 1.0),
 }
+_DEFAULTS = {"mu": 0.0, "sigma": 1.0}
 
 
 class Student(NamedTuple):
@@ -33,10 +34,10 @@ def as_student(marginal: object) -> Student | None:
         return None
     name, given = marginal.prior.distribution, marginal.prior.parameters
     keys = {key for key in _AS_STUDENT[name] if isinstance(key, str)}
-    if not keys - {"mu"} <= set(given) <= keys:
+    if not keys - set(_DEFAULTS) <= set(given) <= keys:
         return None
     location, scale, nu = (
-        np.asarray(given.get(key, 0.0) if isinstance(key, str) else key, float)
+        np.asarray((_DEFAULTS | given)[key] if isinstance(key, str) else key, float)
         for key in _AS_STUDENT[name]
     )
     return Student(location, scale**-2, 1 / nu, name.startswith("Half"))

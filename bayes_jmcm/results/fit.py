@@ -14,7 +14,7 @@ from bayes_jmcm.core.mixed import refuse_across_groups
 from bayes_jmcm.errors import SmallSampleWarning, check_choice, warn
 from bayes_jmcm.inference.point import Estimate
 from bayes_jmcm.priors.specs import describe_priors
-from bayes_jmcm.results import components, hypotheses, misfit, small_samples
+from bayes_jmcm.results import bounds, components, hypotheses, misfit, small_samples
 from bayes_jmcm.results.bootstrap import Bootstrap
 from bayes_jmcm.results.effective import counts, effective_in_joint
 from bayes_jmcm.results.estimates import CORRECTIONS, METHODS, Optimum
@@ -301,15 +301,23 @@ class Fit(JointResult):
     @property
     def problems(self) -> list[str]:
         if self.converged:
-            return super().problems + (self.sandwich_problems if self.is_robust else [])
+            of_sandwich = self.sandwich_problems if self.is_robust else []
+            return self._at_bounds + super().problems + of_sandwich
         dependence = self.core.process.dependence(self.estimate.parameters)
         return [
             f"The fit did not converge: {self.estimate.failure}. The estimates are the last point "
             "reached, and have no standard errors. The data may not carry this many variance and "
             "dependence parameters: try fewer, or fit_map with a shrinkage prior.",
+            *self._at_bounds,
             *super().problems,
             *self.core.parametrization.explain_failure(dependence),
         ]
+
+    @cached_property
+    def _at_bounds(self) -> list[str]:
+        if self.method != "map":
+            return []
+        return bounds.reached(self.core.prior, self.core.nu, self.estimate)
 
     def _with_errors(self, kind: str) -> "Fit":
         check_choice("kind", kind, _KINDS)

@@ -81,6 +81,7 @@ def load(path: str | PathLike[str], *, covariance: Covariance | None = None) -> 
             frame = specification.decode_frame(arrays["data"])
             model = decode(description["model"], frame, covariance)
         model.study.notes[:] = description["notes"]
+        model.study.notes.extend(specification.ignored_in_priors(description["model"]["options"]))
         if saved_version == 1 and model.study.formula.edition == Edition.FIRST:
             model.study.notes.append(migration.SINCE_CORRECTED)
         for name, part in model.parts.items():

@@ -16,11 +16,11 @@ from bayes_jmcm.design import joint
 from bayes_jmcm.design.columns import plain_dtype, with_plain_levels
 from bayes_jmcm.design.edition import Edition
 from bayes_jmcm.design.formula import parse_formula
-from bayes_jmcm.errors import DataError
+from bayes_jmcm.errors import DataError, listing
 from bayes_jmcm.lorelogram import design as lorelogram_design
 from bayes_jmcm.lorelogram.model import Lorelogram
 from bayes_jmcm.model import JointModel
-from bayes_jmcm.priors.specs import Prior, Shrinkage
+from bayes_jmcm.priors.specs import Prior, Shrinkage, parameter_names
 
 type Model = JointModel | Lorelogram
 
@@ -75,7 +75,7 @@ def decode_value(saved: Any, covariance: Covariance | None = None) -> Any:
     if kind == "dict":
         return {key: decode_value(item, covariance) for key, item in content.items()}
     if kind == "Prior":
-        return Prior(content[0], **content[1])
+        return _decode_prior(*content)
     if kind != "own":
         return _records()[kind](**content)
     if covariance is None:
@@ -84,6 +84,30 @@ def decode_value(saved: Any, covariance: Covariance | None = None) -> Any:
             f"covariance={content}())."
         )
     return covariance
+
+
+def _decode_prior(distribution: str, parameters: dict[str, Any]) -> Prior:
+    """Version 0.1.0 took any name for a parameter, and fitted as if it had not been given."""
+    known = parameter_names(distribution)
+    return Prior(distribution, **{name: own for name, own in parameters.items() if name in known})
+
+
+def ignored_in_priors(saved: Any) -> list[str]:
+    """A note for each saved prior that has such a parameter."""
+    if not isinstance(saved, dict):
+        return []
+    [(kind, content)] = saved.items()
+    if kind == "dict":
+        return [note for item in content.values() for note in ignored_in_priors(item)]
+    if kind != "Prior":
+        return []
+    prior = _decode_prior(*content)
+    if not (ignored := [name for name in content[1] if name not in (*prior.parameters, "initval")]):
+        return []
+    return [
+        f"A prior was given {listing(ignored)}, which {prior.distribution} does not have, so it "
+        f"was fitted as {prior}. Fit it again."
+    ]
 
 
 def encode_frame(frame: pd.DataFrame) -> NDArray[np.uint8]:

@@ -15,6 +15,11 @@ NAMED = {
     "gamma": {"lag": bj.Prior("Cauchy", alpha=0.1, beta=0.05)},
     "nu": bj.Prior("Gamma", alpha=5, beta=0.7),
 }
+UNSTATED = {
+    "beta": {"Sex": bj.Prior("HalfStudentT", nu=5)},
+    "lambda": bj.Prior("Normal"),
+    "gamma": {"Intercept": bj.Prior("HalfNormal"), "lag": bj.Prior("StudentT", nu=5)},
+}
 HALVES = {
     "beta": {"Sex": bj.Prior("HalfNormal", sigma=1.5)},
     "lambda": {"Intercept": bj.Prior("HalfStudentT", nu=4, sigma=0.5)},
@@ -52,6 +57,7 @@ TARGETS = {
     "half priors beside a smooth": lambda data: joint(
         GROWTH + "Sex + s(age) | age | lag", data, family="t", priors=HALVES
     ),
+    "default parameters": lambda data: joint(GROWTH + "Sex | 1 | lag", data, priors=UNSTATED),
     "cutpoints": lambda _: joint(
         "y | id | visit ~ trt", levels(), family="ordinal", covariance="cs"
     ),

@@ -138,6 +138,7 @@ def test_learned_shrinkage_samples_whether_the_data_want_much_or_none(wiggle):
     assert "marginal posterior" in " ".join(mode.notes)
 
 
+@pytest.mark.filterwarnings("ignore:.*(may be overfitted|too narrow):bayes_jmcm.DataWarning")
 @pytest.mark.parametrize("seed", [4, 17, 23])
 def test_a_learned_strength_that_grows_large_leaves_the_angles_in_range(seed):
     """In these small data sets the strength rises by orders of magnitude in one update."""
@@ -214,3 +215,51 @@ def test_a_named_prior_on_nu_holds_it(orthodont, interpreted):
 def test_bad_priors_name_the_fault(orthodont, priors, message, interpreted):
     with pytest.raises(ValueError, match=message):
         bj.JointModel(GROWTH, orthodont, priors=priors())
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters"),
+    [("Normal", {"sd": 100}), ("Normal", {"mean": 5, "sigma": 1}), ("HalfNormal", {"mu": 1})],
+)
+def test_a_parameter_that_pymc_would_pass_over_is_refused(name, parameters):
+    with pytest.raises(ValueError, match=f"no parameter '{next(iter(parameters))}'.*sigma, tau"):
+        bj.Prior(name, **parameters)
+
+
+def test_a_file_with_such_a_parameter_opens_as_it_was_fitted(orthodont, tmp_path, interpreted):
+    unchecked = bj.Prior("Normal", mu=0)
+    fit = bj.JointModel(GROWTH, orthodont, priors={"beta": {"Sex": unchecked}}).fit_map()
+    unchecked.parameters["sd"] = 100
+    fit.save(tmp_path / "old.nc")
+    loaded = bj.load(tmp_path / "old.nc")
+    assert "given sd, which Normal does not have" in " ".join(loaded.notes)
+    np.testing.assert_allclose(loaded.model.fit_map().summary(), fit.summary())
+
+
+@pytest.mark.parametrize(
+    "priors",
+    [
+        {"gamma": {"lag": bj.Prior("Uniform", lower=-0.2, upper=-0.1)}},
+        {"lambda": {"age": bj.Prior("Uniform", lower=0.5, upper=2)}},
+        {"nu": bj.Prior("Uniform", lower=50, upper=60)},
+    ],
+)
+def test_a_mode_at_a_priors_bound_warns(orthodont, priors, tmp_path, interpreted):
+    model = bj.JointModel(GROWTH, orthodont, priors=priors, family="t")
+    with pytest.warns(Warning) as caught:  # noqa: PT030
+        fit = model.fit_map(starts=0)
+    assert any("at a bound of Prior('Uniform'" in str(warning.message) for warning in caught)
+    fit.save(tmp_path / "fit.nc")
+    assert bj.load(tmp_path / "fit.nc").problems == fit.problems
+
+
+def test_a_half_prior_warns_only_if_the_data_pull_past_it(orthodont, interpreted):
+    half = bj.Prior("HalfNormal", sigma=5)
+    bj.JointModel(GROWTH, orthodont, priors={"beta": {"Sex": half}}).fit_map(starts=0)
+    model = bj.JointModel(
+        "distance | Subject | age ~ I(Sex == 'Female') + age",
+        orthodont,
+        priors={"beta": {"I(Sex == 'Female')": half}},
+    )
+    with pytest.warns(bj.ConvergenceWarning, match="at a bound"):
+        model.fit_map(starts=0)
