@@ -70,10 +70,12 @@ class Table:
 
     def read(self, frame: pd.DataFrame, names: Iterable[str]) -> "Table":
         """The named columns of other data, in this table's coding."""
-        columns = {
-            name: _coded(plain_dtype(find_column(frame, name)), name, self.codings[name])
-            for name in dict.fromkeys(names)
-        }
+        columns = {}
+        for name in dict.fromkeys(names):
+            levels = getattr(self.codings[name], "categories", None)
+            is_text = levels is not None and types.is_string_dtype(levels)
+            series = plain_dtype(find_column(frame, name), finds_dates=not is_text)
+            columns[name] = _coded(series, name, self.codings[name])
         return replace(self, columns=columns, index=frame.index)
 
     def made_up(self, columns: Mapping[str, Column], count: int) -> "Table":
@@ -127,7 +129,7 @@ def name_rows(index: pd.Index, rows: Bools) -> str:
     return f"row{'s' if len(labels) > 1 else ''} {listing(labels)}"
 
 
-def plain_dtype(series: pd.Series) -> pd.Series:
+def plain_dtype(series: pd.Series, finds_dates: bool = True) -> pd.Series:
     """Undo the ways in which pandas, Arrow and file formats can hide numbers and dates."""
     if isinstance(series.dtype, pd.ArrowDtype):
         import pyarrow
@@ -145,7 +147,7 @@ def plain_dtype(series: pd.Series) -> pd.Series:
         series = series.astype("str")
     if isinstance(series.dtype, pd.StringDtype):
         series, text = stripped(series)
-        if text and all(map(_ISO_DATE.fullmatch, text)):
+        if finds_dates and text and all(map(_ISO_DATE.fullmatch, text)):
             dates = pd.to_datetime(series, format="ISO8601", errors="coerce")
             series = dates if dates.count() == series.count() else series
     return series

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from bayes_jmcm.arrays import Data, Floats
-from bayes_jmcm.design.evaluation import text_as_numbers
+from bayes_jmcm.design.evaluation import Scope, text_as_numbers
 from bayes_jmcm.design.formula import Formula, parse_formula
 from bayes_jmcm.design.part import Part, check_degrees, spans
 from bayes_jmcm.design.random_effects import Effect, random_effects
 from bayes_jmcm.design.response import Response
 from bayes_jmcm.design.schedule import Times
 from bayes_jmcm.design.study import Study
+from bayes_jmcm.design.truths import differences_from_r
 from bayes_jmcm.design.visits import Rows, Visits
 from bayes_jmcm.errors import DataError
 
@@ -67,7 +68,7 @@ class JointDesign:
             )
 
         time, terms, shrunk = parsed.time.text, parsed.parts, shrunk or {}
-        return cls(
+        design = cls(
             study,
             orders,
             coding,
@@ -103,6 +104,10 @@ class JointDesign:
             ),
             random_effects(study),
         )
+        scopes: list[Scope] = [study.observed_rows, Rows(visits.table), pairs]
+        for part, scope in zip(design.parts.values(), scopes, strict=True):
+            study.notes.extend(differences_from_r(part, scope, study.frame))
+        return design
 
     @cached_property
     def error_scale(self) -> Floats:

@@ -19,6 +19,7 @@ from bayes_jmcm.design.formula import Formula, parse_formula
 from bayes_jmcm.design.part import Part
 from bayes_jmcm.design.response import Ranks
 from bayes_jmcm.design.study import Study
+from bayes_jmcm.design.truths import differences_from_r
 from bayes_jmcm.errors import DataError
 
 PART_NAMES = ("mean", "association")
@@ -79,7 +80,10 @@ class LorelogramDesign:
             "Set max_lag, or merge levels.",
         )
         mean = Part.build("mean", parsed.parts["mean"], study.observed_rows, "", study.visits.time)
-        return cls(study, levels, rank, mean, _association(study))
+        association = _association(study)
+        study.notes.extend(differences_from_r(mean, study.observed_rows, study.frame))
+        study.notes.extend(differences_from_r(association, pairs, study.frame))
+        return cls(study, levels, rank, mean, association)
 
     @property
     def parts(self) -> dict[str, Part]:
