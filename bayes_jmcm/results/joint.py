@@ -249,7 +249,7 @@ class JointResult(Result):
     @property
     def notes(self) -> list[str]:
         notes = super().notes + self._notes_on_the_family() + self._influence.notes
-        notes += [] if self.core.has_smooths else self._misfits
+        notes += [] if self._warns_of_misfit else self._misfits
         if groups := dict.fromkeys(effect.group for effect in self.core.design.other_groupings):
             notes.append(
                 "Covariances, residuals and forecasts are those of a subject in a new "
@@ -276,10 +276,14 @@ class JointResult(Result):
     def problems(self) -> list[str]:
         dependence: Floats = self.core.process.dependence(self.uncertainty.centre)
         discrete = self._accuracy.problems if self._accuracy else []
-        # Smooths claim to suit any data, so their misfit is a problem. Any other is a note.
-        misfits = self._misfits if self.core.has_smooths else []
+        misfits = self._misfits if self._warns_of_misfit else []
         cautions = self.core.parametrization.cautions(dependence)
         return cautions + self._influence.problems + discrete + misfits
+
+    @property
+    def _warns_of_misfit(self) -> bool:
+        """A model that learns its own shape claims to suit any data. Another's misfit is a note."""
+        return self.core.has_smooths or bool(self.core.prior.learned)
 
     @cached_property
     def _misfits(self) -> list[str]:
@@ -301,7 +305,7 @@ class JointResult(Result):
     def _warn(self, problem: str) -> None:
         if problem in self._influence.problems:
             warn(problem, PriorWarning)
-        elif self.core.has_smooths and problem in self._misfits:
+        elif self._warns_of_misfit and problem in self._misfits:
             warn(problem, DataWarning)
         else:
             warn(problem, ConvergenceWarning)

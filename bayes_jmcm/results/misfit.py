@@ -2,28 +2,24 @@
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtr, chdtrc, ndtri, stdtr
+from scipy.special import ndtri, stdtr
 
-from bayes_jmcm.arrays import Floats, offsets
+from bayes_jmcm.arrays import Floats
 from bayes_jmcm.core.joint import JointCore
+from bayes_jmcm.results import spread
 
-# A misfit must be both sure and large.
-_SURE = 1e-4
-_HIGHEST_RATIO, _LOWEST_RATIO = 1.5, 0.5
-_FAR_IN_SDS = 2.0
+# A miss must be both sure and large. The level is shared among the stretches of time.
+_SURE, _FAR_IN_SDS = 0.02, 0.5
 _STRETCHES, _FEWEST_SUBJECTS = 20, 5
-# These keep the check of the spread quick in a large study.
-_MOST_SUBJECTS, _MOST_VISITS = 300, 200
 _RESPONSES_A_PARAMETER = 10
 
 
 def find(core: JointCore, centre: Floats, checks_spread: bool) -> list[str]:
     """A sentence for each misfit at the parameters `centre`."""
-    if core.family.is_discrete:
+    # Subjects who share a site's effect share an error, so they are no sample of errors.
+    if core.family.is_discrete or core.design.other_groupings:
         return []
-    residuals = core.design.response - core.process.mean(centre)
-    found = _mean_misses(core, residuals)
-    return found + (_spread_between_subjects(core, centre, residuals) if checks_spread else [])
+    return _mean_misses(core, centre) + (spread.misfits(core, centre) if checks_spread else [])
 
 
 def too_rich(core: JointCore, edf: pd.Series) -> list[str]:
@@ -38,51 +34,39 @@ def too_rich(core: JointCore, edf: pd.Series) -> list[str]:
     ]
 
 
-def _mean_misses(core: JointCore, residuals: Floats) -> list[str]:
+def _mean_misses(core: JointCore, centre: Floats) -> list[str]:
     """A flexible covariance can explain a wrong mean as a large error that all subjects share."""
     study = core.study
     time = study.visits.time[study.observed]
     rows = pd.DataFrame(
         {
+            "time": time,
             "stretch": np.searchsorted(np.sort(time), time) * _STRETCHES // len(time),
             "subject": np.repeat(np.arange(core.n_subjects), study.response_counts),
-            "residual": residuals,
+            "residual": core.design.response - core.process.mean(centre),
         }
     )
     by_subject = rows.groupby(["stretch", "subject"])["residual"].mean()
     table = by_subject.groupby("stretch").agg(["mean", "std", "size"])
     far = table["mean"].abs() / table["std"]
-    is_sure = 2 * stdtr(table["size"] - 1, -far * np.sqrt(table["size"])) < _SURE
-    far = far[is_sure & (far > _FAR_IN_SDS) & (table["size"] >= _FEWEST_SUBJECTS)]
-    if far.empty:
+    times, ends = rows.groupby("stretch")["time"], rows.groupby("subject")["time"].max()
+    stayed = 1 - np.searchsorted(np.sort(ends), times.min()) / core.n_subjects
+    beyond = far - _most_by_dropout(stayed)
+    is_sure = 2 * stdtr(table["size"] - 1, -beyond * np.sqrt(table["size"])) < _SURE / len(table)
+    missed = table[is_sure & (beyond > _FAR_IN_SDS) & (table["size"] >= _FEWEST_SUBJECTS)]
+    if missed.empty:
         return []
-    stretch = table["mean"].abs()[far.index].idxmax()
-    worst, middle = table.loc[stretch], np.median(time[rows["stretch"] == stretch])
+    stretch = missed["mean"].abs().idxmax()
+    worst = missed.loc[stretch]
     return [
-        f"The fitted mean misses the data around time {middle:g}: the residuals there average "
-        f"{worst['mean']:.3g}, with an sd of {worst['std']:.3g}. Try another mean part, or a "
-        "simpler variance and dependence."
+        f"The fitted mean misses the data around time {times.median()[stretch]:g}: the residuals "
+        f"there average {worst['mean']:.3g}, with an sd of {worst['std']:.3g}. Try another mean "
+        "part, or a simpler variance and dependence."
     ]
 
 
-def _spread_between_subjects(core: JointCore, centre: Floats, residuals: Floats) -> list[str]:
-    """A subject's average residual is what an effect between subjects is measured against."""
-    study = core.study
-    if core.design.other_groupings or study.visits.sizes.max() > _MOST_VISITS:
-        return []
-    starts, scores = offsets(study.response_counts), []
-    for i in np.linspace(0, core.n_subjects - 1, min(core.n_subjects, _MOST_SUBJECTS), dtype=int):
-        factor = core.process.factor(centre[None], i)[0, study.observed[study.visits.rows_of(i)]]
-        sd = np.linalg.norm(factor, axis=1)
-        total = np.sum(residuals[starts[i] : starts[i + 1]] / sd)
-        scores.append(total / np.linalg.norm(np.sum(factor / sd[:, None], axis=0)))
-    square = np.sum(ndtri(stdtr(float(core.layout.nu(centre)), -np.abs(scores))) ** 2)
-    ratio, tail = square / len(scores), min(f(len(scores), square) for f in (chdtr, chdtrc))
-    if not (tail < _SURE and (ratio > _HIGHEST_RATIO or ratio < _LOWEST_RATIO)):
-        return []
-    return [
-        f"Subjects' average residuals have {ratio:.2g} times the variance that this covariance "
-        "gives them, so intervals for effects between subjects, and forecasts, are too "
-        f"{'narrow' if ratio > 1 else 'wide'}. Try random effects or another covariance, or a "
-        "point fit's robust()."
-    ]
+def _most_by_dropout(stayed: Floats) -> Floats:
+    """Normal residuals' mean over their sd, if the share that stayed are those with the highest."""
+    cut = -ndtri(np.minimum(stayed, 1 - 1e-12))
+    mean = np.exp(-(cut**2) / 2) / np.sqrt(2 * np.pi) / stayed
+    return mean / np.sqrt(1 + cut * mean - mean**2)

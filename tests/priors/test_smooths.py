@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from scipy.interpolate import CubicSpline
 
 import bayes_jmcm as bj
 from bayes_jmcm.cli import main
+from bayes_jmcm.inference import mode, point
 from tests import dense
 
 THREE = "protein | Cow | Time ~ s(Time) | s(Time) | s(lag)"
@@ -245,3 +247,26 @@ def test_few_subjects_are_not_fitted_by_the_spike_where_a_last_visit_has_no_nois
     # The sample covariance has a mean loss of about 12 here.
     assert max(losses) < 3
     assert [group.learns_rate for group in model.core.prior.learned] == [True, False, False]
+
+
+@pytest.mark.filterwarnings("ignore::bayes_jmcm.DataWarning")
+def test_a_second_search_from_much_shrinkage_finds_mass_that_the_first_passes(monkeypatch):
+    """In curves that level off, for 11 subjects, a rough dependence is often a lesser mode."""
+    doses, gains = np.array([95, 175, 250, 350, 500, 675, 1000.0]), []
+    for seed in range(4):
+        rng, group = np.random.default_rng(seed), np.arange(11) % 2
+        height = 40 - 14 * group + rng.normal(0, 3, 11)
+        y = np.outer(height, 1 - np.exp((45 - doses) / 110)) + rng.normal(0, 1.8, (11, 7))
+        data = pd.DataFrame(
+            {"id": np.repeat(range(11), 7), "t": np.tile(doses, 11), "y": y.ravel()}
+        )
+        core = bj.JointModel(
+            "y | id | t ~ s(t) + g | s(t) | s(lag)", data.assign(g=data["id"] % 2)
+        ).core
+        find = partial(point.joint_mode, core.engine.total(), core.prior, np.inf, core.start)
+        both = find().log_mass()
+        with monkeypatch.context() as patch:
+            patch.setattr(mode, "_OUT_OF_REACH", -np.inf)
+            gains.append(both - find().log_mass())
+    assert min(gains) >= 0
+    assert max(gains) > 1

@@ -1,5 +1,8 @@
 """Converged fits that describe their data badly say so, and sound ones don't."""
 
+import re
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -22,7 +25,11 @@ def growth(seed, count=80, size=6):
 
 
 def misfits(result):
-    return [text for text in result.notes if "residuals" in text]
+    return [
+        text
+        for text in result.notes
+        if re.search("misses the data|[sS]ubjects' (average )?residuals", text)
+    ]
 
 
 @pytest.mark.parametrize("family", ["normal", "t"])
@@ -81,3 +88,53 @@ def test_advice_for_slips_of_a_new_user(orthodont):
         bj.JointModel("distance | Subject | age ~ sin(pi * age)", orthodont)
     found = bj.select_degrees("distance | Subject | age ~ Sex", orthodont, max_degrees=(2, 2, 2))
     assert "has the highest q tried" in found.attrs["notes"][-1]
+
+
+def test_an_omitted_slope_is_noted_with_the_sandwichs_ratio():
+    rng, times = np.random.default_rng(0), np.arange(8) - 3.5
+    y = (
+        2 * rng.normal(size=(200, 1))
+        + rng.normal(size=(200, 1)) * times
+        + rng.normal(size=(200, 8))
+    )
+    fit = bj.JointModel("y | id | t ~ t", table(y, times), covariance="cs").fit_mle()
+    [note] = misfits(fit)
+    ratio = fit.stderr("sandwich")["beta"]["t"] / fit.stderr()["beta"]["t"]
+    assert float(re.search(r"error of 't' should be about (\S+)", note)[1]) == pytest.approx(
+        ratio, abs=0.06
+    )
+
+
+def test_errors_that_are_halved_for_a_dozen_subjects_are_warned_of():
+    """Angles that follow the lag alone can't make a large random intercept."""
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        y = 5 * rng.normal(size=(12, 1)) + rng.normal(size=(12, 10))
+        data = table(y, np.arange(10)).assign(g=lambda rows: rows["id"] % 2)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            fit = bj.JointModel("y | id | t ~ g | 1 | s(lag)", data).fit_map(starts=0)
+        by_means = np.sqrt((y[::2].mean(1).var(ddof=1) + y[1::2].mean(1).var(ddof=1)) / 6)
+        is_warned = any("too narrow" in str(warning.message) for warning in caught)
+        assert is_warned or fit.stderr()["beta"]["g"] > 0.6 * by_means
+
+
+def test_a_mean_that_is_off_by_under_two_sds_in_complete_data():
+    data = growth(1, count=40)
+    data.loc[data["t"] == 2, "y"] += 2
+    fit = bj.JointModel("y | id | t ~ t", data, covariance="cs").fit_mle()
+    assert "misses the data around time 2:" in misfits(fit)[0]
+
+
+@pytest.mark.parametrize("kind", ["most drop out", "an effect of each visit", "fixed subjects"])
+def test_designs_whose_raw_residuals_mislead_get_no_note(kind):
+    data, right = growth(0, count=200), "t + (1 | id)"
+    if kind == "most drop out":
+        data["y"] += np.repeat(np.random.default_rng(1).normal(0, 4, 200), 6)
+        data = data[(data["t"] == 0) | (data.groupby("id")["y"].transform("first") < -3)]
+    elif kind == "an effect of each visit":
+        data["y"] += np.tile([5, -6, 0, 7, -4, 1], 200)
+        data, right = data.assign(visit=data["t"]), f"{right} + (1 | visit)"
+    else:
+        right = "t + C(id)"
+    model = bj.JointModel(f"y | id | t ~ {right}", data, covariance="independent")
+    assert not misfits(model.fit_mle(reml=True))
