@@ -22,7 +22,7 @@ from bayes_jmcm.likelihood.process import Process
 # In standard errors.
 _STEP = 1e-3
 # With fewer subjects to a matrix, or fewer parameters, differences cost no more.
-_SUBJECTS_TO_A_MATRIX, _FEWEST_PARAMETERS = 50, 15
+_SUBJECTS_TO_A_MATRIX, _FEWEST_PARAMETERS = 50, 10
 _MOST_MATRICES, _SAME = 8, 1e-9
 _MOST_MOMENTS, _CELLS_AT_ONCE = 2_000, 4_000_000
 
