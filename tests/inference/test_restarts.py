@@ -145,6 +145,10 @@ def test_every_kind_of_fit_is_a_dense_maximum_that_more_starts_do_not_beat(
     assert model.fit_mle(reml, start=fit.params).loglik == pytest.approx(fit.loglik, abs=1e-6)
 
 
+# The several maxima come from a mean that is wrong on purpose.
+@pytest.mark.filterwarnings(
+    "ignore:.*(misses the data|ubjects' (average )?residuals):bayes_jmcm.DataWarning"
+)
 @pytest.mark.parametrize(
     ("method", "options"),
     [
