@@ -276,7 +276,7 @@ def point_out_change_of_kind(series: pd.Series, name: str, coding: Coding) -> No
 
 
 def _as_levels(series: pd.Series, name: str, fitted: pd.CategoricalDtype) -> Column:
-    given = pd.Categorical(series).remove_unused_categories()
+    given = with_used_levels(pd.Categorical(series))
     found = match_levels(given.categories, fitted.categories)
     if np.all(found >= 0):
         return pd.Categorical.from_codes(np.append(found, -1)[given.codes], dtype=fitted)

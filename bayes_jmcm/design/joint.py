@@ -60,7 +60,8 @@ class JointDesign:
         study = Study.prepare(parsed, data, max_lag, marginalize, schedule)
         visits, pairs, observed = study.visits, study.pairs, study.observed
         coding = read(study) if read else Response(parsed.response)
-        response = coding(study.observed_rows)
+        responses, all_visits = study.observed_rows, Rows(visits.table)
+        response = coding(responses)
         if np.ptp(response) == 0:
             raise DataError(
                 f"The response, {parsed.response.text!r}, is constant, so no variance can be "
@@ -76,7 +77,7 @@ class JointDesign:
             Part.build(
                 "mean",
                 terms["mean"],
-                study.observed_rows,
+                responses,
                 time,
                 visits.time[observed],
                 p,
@@ -85,7 +86,7 @@ class JointDesign:
             Part.build(
                 "variance",
                 terms["variance"],
-                Rows(visits.table),
+                all_visits,
                 time,
                 visits.time,
                 d,
@@ -104,7 +105,7 @@ class JointDesign:
             ),
             random_effects(study),
         )
-        scopes: list[Scope] = [study.observed_rows, Rows(visits.table), pairs]
+        scopes: list[Scope] = [responses, all_visits, pairs]
         for part, scope in zip(design.parts.values(), scopes, strict=True):
             study.notes.extend(differences_from_r(part, scope, study.frame))
         return design

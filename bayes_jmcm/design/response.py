@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayes_jmcm import limits
 from bayes_jmcm.arrays import Floats
-from bayes_jmcm.design.columns import unseen_levels
+from bayes_jmcm.design.columns import unseen_levels, with_used_levels
 from bayes_jmcm.design.evaluation import Evaluator, text_as_numbers
 from bayes_jmcm.design.expression import Expression
 from bayes_jmcm.design.levels import level_name, match_levels, spelled_numbers
@@ -29,7 +29,7 @@ class Response:
         evaluator = Evaluator(self.expression)
         value = evaluator(rows)
         if isinstance(value, pd.Categorical):
-            labels = value.remove_unused_categories().categories
+            labels = with_used_levels(value).categories
             if 1 < len(labels) <= _MOST_LEVELS and np.isnan(spelled_numbers(labels)).all():
                 raise DataError(
                     f"{self.expression.text!r} needs numbers, but has the text "
@@ -84,7 +84,7 @@ class Ranks(Response):
     def __call__(self, rows: Rows) -> Floats:
         if len(rows) == 0:
             return np.zeros(0)
-        values = pd.Categorical(self.evaluator(rows)).remove_unused_categories()
+        values = with_used_levels(self.evaluator(rows))
         if np.any((found := match_levels(values.categories, self.levels)) < 0):
             raise unseen_levels(self.expression.text, values.categories[found < 0], self.levels)
         return found[values.codes].astype(float)
@@ -100,8 +100,8 @@ def _ordered_levels(study: Study, evaluator: Evaluator) -> pd.Index:
     if not isinstance(value, pd.Categorical):
         value = pd.Categorical(evaluator.numbers(rows))
     elif not value.ordered:
-        value = _give_order(value.remove_unused_categories(), name, rows)
-    used = value.remove_unused_categories()
+        value = _give_order(with_used_levels(value), name, rows)
+    used = with_used_levels(value)
     levels = [level_name(level) for level in used.categories]
     if len(levels) < 2:
         raise DataError(

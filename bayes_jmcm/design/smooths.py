@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_jmcm.arrays import Floats
-from bayes_jmcm.design.columns import unseen_levels
+from bayes_jmcm.design.columns import unseen_levels, with_used_levels
 from bayes_jmcm.design.levels import level_name, match_levels, rounding_error, snap
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ class SmoothBasis:
         spline = SplineBasis.learn(
             x, natural=True, df=None, knots=distinct[ranks.astype(int)][1:-1]
         )
-        groups = None if by is None else by.remove_unused_categories().categories
+        groups = None if by is None else with_used_levels(by).categories
         if groups is not None and len(groups) > _MOST_GROUPS:
             raise ValueError(
                 f"by takes a column of at most {_MOST_GROUPS} groups, and this one has "
@@ -79,7 +79,7 @@ class SmoothBasis:
         columns = self.spline(x) - self.centre
         if self.groups is None or by is None:
             return columns
-        by = by.remove_unused_categories()
+        by = with_used_levels(by)
         if np.any((found := match_levels(by.categories, self.groups)) < 0):
             raise unseen_levels(term, by.categories[found < 0], self.groups)
         apart = np.zeros((len(x), len(self.groups), columns.shape[1]))

@@ -12,6 +12,7 @@ from matplotlib.legend import Legend
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike, NDArray
 
+from bayes_jmcm.design.columns import with_used_levels
 from bayes_jmcm.design.levels import level_name
 from bayes_jmcm.design.study import Study
 from bayes_jmcm.errors import check_choice
@@ -69,7 +70,7 @@ def time_ticks(axis: Axis, times: ArrayLike) -> None:
 def groups(study: Study, by: str) -> pd.Categorical:
     """Each response's value in a column that has few enough values to tell apart by colour."""
     check_choice("by", by, list(study.visits.table.columns))
-    values = pd.Categorical(study.observed_rows.lookup(by)).remove_unused_categories()
+    values = with_used_levels(study.observed_rows.lookup(by))
     if len(values.categories) > len(GROUP_COLOURS):
         raise ValueError(
             f"by takes a column with at most {len(GROUP_COLOURS)} values, and {by!r} has "

@@ -19,7 +19,8 @@ def find(core: JointCore, centre: Floats, checks_spread: bool) -> list[str]:
     # Subjects who share a site's effect share an error, so they are no sample of errors.
     if core.family.is_discrete or core.design.other_groupings:
         return []
-    return _mean_misses(core, centre) + (spread.misfits(core, centre) if checks_spread else [])
+    mean = core.process.mean(centre)
+    return _mean_misses(core, mean) + (spread.misfits(core, centre, mean) if checks_spread else [])
 
 
 def too_rich(core: JointCore, edf: pd.Series) -> list[str]:
@@ -34,7 +35,7 @@ def too_rich(core: JointCore, edf: pd.Series) -> list[str]:
     ]
 
 
-def _mean_misses(core: JointCore, centre: Floats) -> list[str]:
+def _mean_misses(core: JointCore, mean: Floats) -> list[str]:
     """A flexible covariance can explain a wrong mean as a large error that all subjects share."""
     study = core.study
     time = study.visits.time[study.observed]
@@ -43,7 +44,7 @@ def _mean_misses(core: JointCore, centre: Floats) -> list[str]:
             "time": time,
             "stretch": np.searchsorted(np.sort(time), time) * _STRETCHES // len(time),
             "subject": np.repeat(np.arange(core.n_subjects), study.response_counts),
-            "residual": core.design.response - core.process.mean(centre),
+            "residual": core.design.response - mean,
         }
     )
     by_subject = rows.groupby(["stretch", "subject"])["residual"].mean()

@@ -19,11 +19,11 @@ _LEAST_LEFT = 0.1
 _ADVICE = "Try random effects, another variance part or covariance, or a point fit's robust()."
 
 
-def misfits(core: JointCore, centre: Floats) -> list[str]:
+def misfits(core: JointCore, centre: Floats, mean: Floats) -> list[str]:
     if (
         core.study.visits.sizes.max() > _MOST_VISITS
         or core.mean.size > _MOST_COLUMNS
-        or (whitened := _Whitened.of(core, centre)) is None
+        or (whitened := _Whitened.of(core, centre, mean)) is None
     ):
         return []
     return _of_averages(whitened) or _of_coefficients(core, whitened)
@@ -50,9 +50,9 @@ class _Whitened:
     nu: float
 
     @classmethod
-    def of(cls, core: JointCore, centre: Floats) -> "_Whitened | None":
+    def of(cls, core: JointCore, centre: Floats, mean: Floats) -> "_Whitened | None":
         """None if a covariance is singular."""
-        study, mean = core.study, core.process.mean(centre)
+        study = core.study
         starts, blocks, averaging = offsets(study.response_counts), [], []
         for i in np.linspace(
             0, core.n_subjects - 1, min(core.n_subjects, _MOST_SUBJECTS), dtype=int
