@@ -70,6 +70,20 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
 
 
 @intrinsic
+def root_above(_: Any, value: Any, least: Any) -> Any:
+    """Return the square root in each lane where the value exceeds `least`, and NaN in the others."""
+
+    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        signature, name = ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.sqrt.v{LANES}f64"
+        square_root = cgutils.get_or_insert_function(builder.module, signature, name)
+        root = builder.call(square_root, arguments[:1])
+        is_above = builder.fcmp_ordered(">", *arguments)
+        return builder.select(is_above, root, _VECTOR([float("nan")] * LANES))
+
+    return _lanes(value, least), generate
+
+
+@intrinsic
 def in_lanes(_: Any, array: Any) -> Any:
     """View a C array of doubles as an array of lanes. Its last axis gets `LANES` times shorter."""
     kind = types.Array(_lanes, array.ndim, "C", aligned=False)

@@ -24,15 +24,17 @@ _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 def _fitted(
     function: Callable[[Floats], Floats], low: float, high: float, terms: int
-) -> tuple[tuple[float, ...], tuple[float, ...], float, float]:
+) -> tuple[tuple[float, ...], float, float]:
     """Interpolate a function on (low, high) by a polynomial in t, which runs over (-1, 1).
 
-    Return its even and its odd coefficients, highest first, and the shift and scale that give t.
+    `vm.series` needs the number of `terms` to be a multiple of four.
+
+    Return the coefficients, highest power first, and the shift and scale that give t.
     """
     series = Chebyshev.interpolate(function, terms - 1, (low, high))
     powers = Chebyshev(series.coef).convert(kind=Polynomial).coef.tolist()
     shift, scale = series.mapparms()
-    return tuple(powers[-2::-2]), tuple(powers[::-2]), float(shift), float(scale)
+    return tuple(powers[::-1]), float(shift), float(scale)
 
 
 def _mills_ratio(inverse: Floats) -> Floats:
@@ -52,10 +54,9 @@ _SHORTFALL = _fitted(
 
 
 @piece
-def _evaluate(fit: tuple[tuple[float, ...], tuple[float, ...], float, float], x: float) -> float:
-    """Evaluate a polynomial from `_fitted` at x, with its even and odd powers summed apart."""
-    t = fit[2] + fit[3] * x
-    return vm.series(fit[0], t * t) + t * vm.series(fit[1], t * t)
+def _evaluate(fit: tuple[tuple[float, ...], float, float], x: float) -> float:
+    """Evaluate a polynomial from `_fitted` at x."""
+    return vm.series(fit[0], fit[1] + fit[2] * x)
 
 
 @piece

@@ -40,19 +40,30 @@ _LARGEST_EXPONENT = 708.0
 # Taylor coefficients, highest power first, to below one unit in the last place.
 _SIN = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8, 0, -1))
 _COS = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, 0, -1))
-_EXP = tuple(1 / math.factorial(k) for k in range(13, 0, -1))
-_ARCTANH = tuple(2 / (2 * k + 1) for k in range(9, -1, -1))
+_EXP = tuple(1 / math.factorial(k) for k in range(12, 0, -1))
+_ARCTANH = tuple(2 / (2 * k + 1) for k in range(11, -1, -1))
 # Taking these bits from those of x makes `log_of` choose m between sqrt(1/2) and sqrt(2).
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 
 @piece
 def series(coefficients: tuple[float, ...], x: float) -> float:
-    """Evaluate a polynomial by Horner's rule. The highest power's coefficient comes first."""
-    total = coefficients[0]
-    for k in range(1, len(coefficients)):
-        total = total * x + coefficients[k]
+    """Evaluate a polynomial whose `coefficients`, highest power first, come in groups of four.
+
+    This is Horner's rule in x^4, with a cubic for each coefficient (Estrin's scheme). The cubics
+    don't wait for one another, so the processor works on several at once.
+    """
+    square = x * x
+    total = _cubic(coefficients, 0, x, square)
+    for first in range(4, len(coefficients), 4):
+        total = total * (square * square) + _cubic(coefficients, first, x, square)
     return total
+
+
+@piece
+def _cubic(coefficients: tuple[float, ...], first: int, x: float, square: float) -> float:
+    higher = coefficients[first] * x + coefficients[first + 1]
+    return higher * square + (coefficients[first + 2] * x + coefficients[first + 3])
 
 
 @piece
@@ -106,7 +117,7 @@ def exp_of(x: float) -> float:
     """Return exp(x) = 2^k exp(r), where x = k log 2 + r. |x| must be within `_LARGEST_EXPONENT`."""
     shifted = x * (1 / math.log(2)) + _ROUNDER
     k = shifted - _ROUNDER
-    r = x - k * _LOG_2[0] - k * _LOG_2[1] - k * _LOG_2[2]
+    r = x - k * _LOG_2[0] - k * (_LOG_2[1] + _LOG_2[2])
     # Build 2^k from its bits. A double stores its exponent plus 1023, above the mantissa.
     power_of_two = np.int64((np.float64(shifted).view(np.int64) + 1023) << _MANTISSA_BITS)
     return (1 + r * series(_EXP, r)) * power_of_two.view(np.float64)

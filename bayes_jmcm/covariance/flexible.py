@@ -24,7 +24,7 @@ _SDS_TO_EXTREMES = 4.5
 
 
 @piece
-def _correlate(log_range: float, lag: float, setting: Setting) -> tuple[float, float, float, float]:
+def _correlate(log_range: float, log_lag: float, setting: Setting) -> tuple[float, ...]:
     """Return the correlation, and its derivatives in the log range, the share and the power.
 
     With x = log(lag / range) and u = exp(power x), the correlation is (1 - share) exp(-u). Its
@@ -32,7 +32,7 @@ def _correlate(log_range: float, lag: float, setting: Setting) -> tuple[float, f
     with the power.
     """
     share, power = setting[1], 1 + setting[2]
-    log_ratio = min(max(vm.log_of(lag) - log_range, _LOWEST_LOG_RATIO), _HIGHEST_LOG_RATIO)
+    log_ratio = min(max(log_lag - log_range, _LOWEST_LOG_RATIO), _HIGHEST_LOG_RATIO)
     scaled_lag = vm.exp_of(power * log_ratio)
     decay = vm.exp_of(-scaled_lag)
     correlation = (1 - share) * decay
@@ -61,9 +61,10 @@ class Flexible(Decaying):
     power: Values = 1.0
 
     correlate = staticmethod(_correlate)
-    # If this were learned, the variance could drop to zero at any visit that the subjects' curved
-    # effects happen to fit, and the posterior would have many modes.
-    variance_decay_rate = 0.75
+    # This makes the log variance about as rough as a random walk. If it were learned, the variance
+    # could drop to zero at any visit that the subjects' curved effects happen to fit, and the
+    # posterior would have many modes.
+    variance_decay_rate = 0.5
     proportions = ("error share", "power")
 
     def correlation(self, predictor: Values, lag: Values, xp: ModuleType) -> Values:
@@ -71,6 +72,9 @@ class Flexible(Decaying):
         log_ratio = xp.log(xp.where(lag > 0, lag, 1.0)) - predictor
         log_ratio = xp.minimum(log_ratio, _HIGHEST_LOG_RATIO)
         return (1 - self.error_share) * xp.exp(-xp.exp(self.power * log_ratio))
+
+    def kernel_lags(self, lags: Floats) -> Floats:
+        return np.log(lags)
 
     def with_proportions(self, values: Values) -> Self:
         share, excess_power = values[..., 0, None, None], values[..., 1, None, None]

@@ -92,6 +92,10 @@ class SerialCovariance(ABC):
         """A constant that the kernels pass to a structure's correlation function."""
         return 0.0
 
+    def kernel_lags(self, lags: Floats) -> Floats:
+        """Return the lags in the form that the kernels pass to that function."""
+        return lags
+
     @property
     def needs_missed_variances(self) -> bool:
         """Whether the variance part at a missed visit changes the covariance of the others."""

@@ -22,8 +22,9 @@ class Structure(SerialCovariance):
     Attributes
     ----------
     correlate : callable
-        The kernels' form of `correlation`. It takes one pair's predictor, its lag and a `Setting`.
-        It returns the correlation, and its derivatives in the predictor and in any `proportions`.
+        The kernels' form of `correlation`. It takes one pair's predictor, its entry of
+        `kernel_lags` and a `Setting`. It returns the correlation, and its derivatives in the
+        predictor and in any `proportions`.
     quantity : str
         The name of the value that `natural` returns, such as "range".
     """

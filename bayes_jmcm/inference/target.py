@@ -18,6 +18,9 @@ from bayes_jmcm.priors.marginal import Marginal
 if TYPE_CHECKING:
     import pymc as pm
 
+# The number of responses from which a study is large.
+_LARGE_STUDY = 4_000
+
 
 @dataclass(frozen=True)
 class Target:
@@ -58,6 +61,11 @@ class Target:
     def names(self) -> Collection[str]:
         """The names of the blocks, which are the variables that a result reports."""
         return self.layout.spans
+
+    @property
+    def is_large(self) -> bool:
+        """Whether the study has so many responses that the trial runs should be frugal."""
+        return sum(each.values.size for each in self.observed.values()) >= _LARGE_STUDY
 
     @property
     def needs_trials(self) -> bool:

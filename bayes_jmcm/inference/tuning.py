@@ -13,6 +13,7 @@ is made once, and is reported whatever it shows.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -28,18 +29,38 @@ _ROUGH, _USUAL, _CAREFUL, _SHORT, _SHORTEST = 0.8, 0.85, 0.96, 0.99, 0.999
 # An error in the energy above this shows a region where steps a little longer would diverge. At the
 # usual rate, a normal posterior's largest error in a trial is about 2.
 _LARGE_ENERGY_ERROR = 6.0
+# An error this large is a divergence in all but name, since the limit for those is 1,000.
+_NEARLY_DIVERGENT = 300.0
 # If more than this share of a trial's draws diverge, even careful steps are likely to be too long.
 _MANY_DIVERGENCES = 0.003
-# The effective sample size to aim at for each chain of this many draws. It is several times the
-# warning's limit, because a trial's estimate is rough, and R-hat needs more than that limit too.
-_WANTED_ESS, _USUAL_DRAWS = 400, 1000
-_MOST_THINNING = 8
-# A first trial with this many effective draws for each draw needs no longer one to confirm it.
-_EVIDENTLY_EFFICIENT = 0.5
+_USUAL_DRAWS, _MOST_THINNING = 1000, 8
 # A trajectory of twice the length gave 3 to 8 times the effective draws, on real data.
 _GAIN_OF_A_DOUBLING = 3
 # With fewer tuning steps than this, a trial would be too short to learn from.
 FEWEST_TUNING_STEPS = 100
+
+
+class _Margins(NamedTuple):
+    """How much room the trials leave for their own errors.
+
+    Attributes
+    ----------
+    wanted_ess : int
+        The effective sample size to aim at for each chain of `_USUAL_DRAWS`. It is well above the
+        warning's limit, because a trial's estimate is rough, and R-hat needs more than that limit.
+    evident_efficiency, evident_energy_error : float
+        A first trial with more effective draws for each draw, and no larger error in the energy,
+        needs no longer trial to confirm it.
+    """
+
+    wanted_ess: int
+    evident_efficiency: float
+    evident_energy_error: float
+
+
+# A large study's posterior is nearer to normal, so a short trial sees most of it. Its gradients also
+# cost the most.
+_SMALL_STUDY, _LARGE_STUDY = _Margins(400, 0.5, _LARGE_ENERGY_ERROR), _Margins(200, 0.25, 100.0)
 
 
 @dataclass(frozen=True)
@@ -90,14 +111,16 @@ def tuned(
     # The first trial has poor whitening, so its trajectories are kept short.
     depth = min(asked.max_treedepth, 6)
     run, findings = after(Run(asked.direct, quarter, quarter, _ROUGH, depth))
-    run = replace(run, tune=half, target_accept=rate(_USUAL), max_treedepth=asked.max_treedepth)
-    if not (findings.is_smooth and findings.efficiency > _EVIDENTLY_EFFICIENT):
-        run, findings = after(replace(run, draws=asked.tune))
-    chosen = _SHORT if findings.divergent else _USUAL if findings.is_smooth else _CAREFUL
+    run = replace(run, target_accept=rate(_USUAL), max_treedepth=asked.max_treedepth)
+    margins = _LARGE_STUDY if target.is_large else _SMALL_STUDY
+    if not findings.is_evidently_easy(margins):
+        run, findings = after(replace(run, tune=half, draws=asked.tune))
+    is_rough = findings.divergent or findings.energy_error > _NEARLY_DIVERGENT
+    chosen = _SHORT if is_rough else _USUAL if findings.is_smooth else _CAREFUL
     if findings.divergent > _MANY_DIVERGENCES and is_rate_free:
         run, findings = after(replace(run, target_accept=chosen))
         chosen = _SHORTEST if findings.divergent else chosen
-    thinning = findings.thinning(asked.draws)
+    thinning = findings.thinning(asked.draws, margins.wanted_ess)
     doublings = int(thinning > 1)
     thin = min(math.ceil(thinning / _GAIN_OF_A_DOUBLING**doublings), _MOST_THINNING)
     if thin > 1:
@@ -141,6 +164,10 @@ class _Findings:
         """Whether the steps were short enough everywhere that the trial went."""
         return not self.divergent and self.energy_error < _LARGE_ENERGY_ERROR
 
-    def thinning(self, draws: int) -> int:
+    def is_evidently_easy(self, margins: _Margins) -> bool:
+        is_steady = not self.divergent and self.energy_error < margins.evident_energy_error
+        return is_steady and self.efficiency > margins.evident_efficiency
+
+    def thinning(self, draws: int, wanted_ess: int) -> int:
         """Return how many transitions each of a chain's `draws` needs, to reach the wanted ESS."""
-        return max(math.ceil(_WANTED_ESS / (self.efficiency * max(draws, _USUAL_DRAWS))), 1)
+        return max(math.ceil(wanted_ess / (self.efficiency * max(draws, _USUAL_DRAWS))), 1)

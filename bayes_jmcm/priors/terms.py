@@ -237,7 +237,9 @@ def _smooth(
     singular = np.where(is_identified, singular, singular[is_identified].min())
     grades, unit = np.log(singular[0] / singular), plausible.variation_sd
     if plausible.decay_rate is not None:
-        grades, learns_rate = plausible.decay_rate * grades, False
+        # A slower decay spreads the variation over more wiggles, so the first one is given less.
+        grades, unit = plausible.decay_rate * grades, plausible.decay_rate * unit
+        learns_rate = False
     elif not learns_rate:
         # For a skewed x most wiggles are tiny beside the first, so widen the prior to admit them.
         unit *= max(1.0, np.exp(np.median(grades[is_identified])) / _TYPICAL_DECAY)

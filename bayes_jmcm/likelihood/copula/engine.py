@@ -6,7 +6,7 @@ is then a fixed smooth function, and the same on every call.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -142,9 +142,10 @@ class CopulaEngine(KernelEngine):
         link = self.process.margin_type.links.index(self.process.link)
         settings = [*common_settings(self.design, self.parametrization), link]
         responses, few = self.distinct.responses, np.full(len(self.distinct.sizes), _TRIAL_POINTS)
-        untilted = self.distinct.pack(responses, np.zeros(len(responses)), settings)
+        pack = partial(self.distinct.pack, serial=self.parametrization, settings=settings)
+        untilted = pack(responses, np.zeros(len(responses)))
         rough = self.rough_fit(self._at_points(untilted, few, seed=0))
-        arrays = self.distinct.pack(*self._ordered_and_tilted(np.append(rough, np.inf)), settings)
+        arrays = pack(*self._ordered_and_tilted(np.append(rough, np.inf)))
         trials = [
             self._at_points(arrays, few, seed).run(rough, 0.0, DENSITIES)[2]
             for seed in range(1, _TRIALS + 1)

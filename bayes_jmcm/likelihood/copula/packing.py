@@ -12,6 +12,7 @@ import numpy as np
 
 from bayes_jmcm import limits
 from bayes_jmcm.arrays import Floats, Ints, offsets, ranges
+from bayes_jmcm.covariance.serial import SerialCovariance
 from bayes_jmcm.design.model.joint_design import JointDesign
 from bayes_jmcm.likelihood.copula.rectangles import BITS, even_points
 from bayes_jmcm.likelihood.patterns import (
@@ -57,7 +58,7 @@ class Arrays(NamedTuple):
     effects : shape (visits, random effects)
         The design matrix of the subject's random effects, which is lme4's Z.
     lag, pair_basis, distinct_basis, distinct_row
-        The pairs' lags, and the dependence as `pair_arrays` gives it.
+        The pairs' `kernel_lags`, and the dependence as `pair_arrays` gives it.
     entries : shape (parameters of the random effects, 2)
         Each parameter's row and column in the Cholesky factor of the random effects' covariance.
         All patterns share these and the `settings`.
@@ -144,7 +145,9 @@ class DistinctSubjects:
         """The positions of the examples' responses among the design's."""
         return ranges(offsets(self.design.study.response_counts)[self.examples], self.sizes)
 
-    def pack(self, responses: Ints, tilts: Floats, settings: list[float]) -> Arrays:
+    def pack(
+        self, responses: Ints, tilts: Floats, serial: SerialCovariance, settings: list[float]
+    ) -> Arrays:
         """Return the kernel's arrays, with `points`, `shifts` and `sobol` left for `with_points`.
 
         `responses` holds the positions in `self.responses`, with each subject's put in their order
@@ -167,7 +170,7 @@ class DistinctSubjects:
             patterns,
             study.pairs.widths[rows],
             design.subject_effects[rows],
-            study.pairs.lag[pairs],
+            serial.kernel_lags(study.pairs.lag[pairs]),
             *pair_arrays(design.dependence.indexed_basis, pairs),
             design.factor_entries,
             np.array(settings, dtype=float),

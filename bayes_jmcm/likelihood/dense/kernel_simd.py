@@ -17,7 +17,7 @@ from bayes_jmcm.arrays import Floats, Ints, offsets
 from bayes_jmcm.compiled import matrices
 from bayes_jmcm.compiled import vectormath as vm
 from bayes_jmcm.compiled.jit import compile_cached, fingerprint, routine, with_globals
-from bayes_jmcm.compiled.lanes import LANES, in_lanes
+from bayes_jmcm.compiled.lanes import LANES, in_lanes, root_above
 from bayes_jmcm.covariance import subject_kernel
 from bayes_jmcm.covariance.serial import SerialCovariance
 from bayes_jmcm.design.model.joint_design import JointDesign
@@ -34,12 +34,13 @@ from bayes_jmcm.likelihood.simd_blocks import (
 )
 from bayes_jmcm.likelihood.student_t import fill_constants, radial_terms
 
-# The workspace's matrices, its vectors, and its values that have one number for each lane. The
-# derivatives of the correlation in the predictor and in any proportions start at `_SLOPE`, and the
-# gradients in those start at `_PREDICTOR_BAR`.
-_ROOT, _INVERSE, _BAR, _CORRELATION, _SLOPE = range(5)
-_MEAN, _SD, _RESIDUAL, _WHITENED, _SCORE, _LOG_VARIANCE_BAR = range(6)
-_PIVOT, _DIAGONAL, _LOG_DET, _DISTANCE, _T_WEIGHT, _PREDICTOR, _PREDICTOR_BAR = range(7)
+# The workspace's matrices, its values for each pair, its vectors, and its values that have one
+# number for each lane. The derivatives of the correlation in the predictor and in any proportions
+# start at `_SLOPE`, and the gradients in those start at `_PREDICTOR_BAR`.
+_ROOT, _INVERSE = range(2)
+_CORRELATION, _CORRELATION_BAR, _SLOPE = range(3)
+_MEAN, _SD, _RESIDUAL, _WHITENED, _SCORE, _LOG_VARIANCE_BAR, _LOG_PIVOT = range(7)
+_LOG_DET, _DISTANCE, _T_WEIGHT, _PREDICTOR, _PREDICTOR_BAR = range(5)
 # A pivot must exceed this, even where its diagonal entry is 0.
 _SMALLEST = 1e-300
 
@@ -53,6 +54,8 @@ class Arrays(NamedTuple):
         Where each block's responses start.
     subjects : shape (blocks * lanes,)
         The design's subject in each lane.
+    lag : shape (pairs * lanes,)
+        The structure's `kernel_lags`, for each block's lower triangle by rows.
     mean_basis, variance_basis, effects : shape (responses, columns * lanes)
     subject_basis : shape (blocks, columns * lanes)
         The basis of the dependence, which is one number for each subject.
@@ -68,7 +71,7 @@ class Arrays(NamedTuple):
     weights: Floats
     response: Floats
     offset: Floats
-    time: Floats
+    lag: Floats
     error_scale: Floats
     mean_basis: Floats
     variance_basis: Floats
@@ -93,13 +96,14 @@ def pack(design: JointDesign, serial: SerialCovariance, log_link: bool) -> Array
     rows, dependence = np.flatnonzero(study.observed)[responses], design.dependence.indexed_basis
     # A subject with no pair borrows a row, which nothing reads.
     of_subjects = dependence.dense(np.minimum(study.pairs.starts[:-1], len(dependence) - 1))
+    starts = offsets(counts[blocks[:, 0]])
     arrays = Arrays(
-        offsets(counts[blocks[:, 0]]),
+        starts,
         blocks.ravel(),
         weights,
         design.response[responses].ravel(),
         design.mean.offset[responses].ravel(),
-        study.visits.time[rows].ravel(),
+        serial.kernel_lags(_lags(study.visits.time[rows], starts)).ravel(),
         design.error_scale[rows].ravel(),
         side_by_side(design.mean.basis, responses),
         side_by_side(design.variance.basis, rows),
@@ -110,6 +114,14 @@ def pack(design: JointDesign, serial: SerialCovariance, log_link: bool) -> Array
         mean_root=np.zeros((0, 0)),
     )
     return Arrays._make(np.array(array, order="C") for array in arrays)
+
+
+def _lags(times: Floats, starts: Ints) -> Floats:
+    """Return each block's lags, with shape (pairs, lanes), from times in the same layout."""
+    earlier_counts = np.arange(len(times)) - np.repeat(starts[:-1], np.diff(starts))
+    later = np.repeat(np.arange(len(times)), earlier_counts)
+    steps_back = np.repeat(offsets(earlier_counts)[1:], earlier_counts) - np.arange(len(later))
+    return times[later] - times[later - steps_back]
 
 
 def restricted(evaluator: Evaluator, coordinates: Floats) -> tuple[float, Floats, Floats, Floats]:
@@ -175,15 +187,17 @@ def _total(
     for b in range(len(data.starts) - 1):
         most_visits = max(most_visits, data.starts[b + 1] - data.starts[b])
     flat_squares, flat_vectors = (
-        np.zeros((_SLOPE + 3, most_visits, LANES * most_visits)),
-        np.zeros((6, LANES * most_visits)),
+        np.zeros((2, most_visits, LANES * most_visits)),
+        np.zeros((_LOG_PIVOT + 1, LANES * most_visits)),
     )
     per_lane_flat, sums = (
         np.zeros((_PREDICTOR_BAR + 3, LANES)),
         np.zeros((mean_end + 1, LANES * len(coordinates))),
     )
     flat_columns = np.zeros((max(mean_end, count), LANES * most_visits))
-    flat_loadings = np.zeros((most_visits, LANES * count))
+    flat_loadings, factor = np.zeros((count, LANES * most_visits)), np.zeros((count, effects.shape[1]))
+    for k in range(len(data.entries)):
+        factor[data.entries[k, 1], data.entries[k, 0]] = coordinates[proportions_end + k]
     squares, vectors, per_lane = (
         in_lanes(flat_squares),
         in_lanes(flat_vectors),
@@ -195,14 +209,17 @@ def _total(
         in_lanes(sums)[mean_end],
     )
     root, inverse = squares[_ROOT], squares[_INVERSE]
-    bar, correlation = squares[_BAR], squares[_CORRELATION]
+    # V's factor is not needed once it has been inverted, so the gradient in V takes its place.
+    bar, flat_pairs = root, np.zeros((_SLOPE + 3, LANES * most_visits * (most_visits - 1) // 2))
+    by_pair = in_lanes(flat_pairs)
+    correlation = by_pair[_CORRELATION]
     sd, residual = vectors[_SD], vectors[_RESIDUAL]
     whitened, score = vectors[_WHITENED], vectors[_SCORE]
     constants, gradient = np.zeros((2, most_visits + 1)), np.zeros((1, len(coordinates) + 1))
     fill_constants(inverse_nu, constants)
     densities = np.zeros(len(data.weights))
     products, weights = in_lanes(sums), in_lanes(data.weights)
-    times = in_lanes(data.time)
+    lags = data.lag
     nugget, total = coordinates[-1] if data.settings[HAS_NUGGET] else 0.0, 0.0
 
     for b in range(len(data.starts) - 1):
@@ -217,33 +234,38 @@ def _total(
         # Exponentiate the row of sds, and under the log link the row of means too.
         for logs in range(_MEAN if log_link else _SD, _SD + 1):
             vm.exp_in_place(flat_vectors[logs, : LANES * m])
-        for j in range(m if dependence_end > variance_end else 0):
-            # The last loop vectorises only if it touches few arrays, so its inputs, the predictors
-            # and the lags, are put where its first two results will go.
-            rho, slope = flat_squares[_CORRELATION, j], flat_squares[_SLOPE, j]
-            first_slope, second_slope = flat_squares[_SLOPE + 1, j], flat_squares[_SLOPE + 2, j]
-            for k in range(j):
-                correlation[j, k] = per_lane[_PREDICTOR, 0]
-                squares[_SLOPE, j, k] = times[row + j] - times[row + k]
-            for i in range(LANES * j):
+        pair_count = m * (m - 1) // 2
+        if dependence_end > variance_end:
+            vm.fill(correlation[:pair_count], per_lane[_PREDICTOR, 0])
+            rho, slope = flat_pairs[_CORRELATION], flat_pairs[_SLOPE]
+            first_slope, second_slope = flat_pairs[_SLOPE + 1], flat_pairs[_SLOPE + 2]
+            # The loop vectorises only if it touches few arrays, so its inputs, the predictors and
+            # the lags, are put where its first two results will go.
+            vm.copy(slope, lags[: LANES * pair_count])
+            lags = lags[LANES * pair_count :]
+            for i in range(LANES * pair_count):
                 values = _correlate(rho[i], slope[i], setting)
                 rho[i], slope[i] = values[0], values[1]
                 if len(values) > 2:
                     first_slope[i], second_slope[i] = values[-2], values[-1]
         # Form the residuals, the loadings L = Z F, and the lower triangle of V in `root`.
         for j in range(m):
-            residual[j], correlation[j, j] = response[row + j] - vectors[_MEAN, j], 1.0
+            residual[j] = response[row + j] - vectors[_MEAN, j]
             sd[j] *= scale[j]
-            vm.fill(loadings[j], 0.0)
-            for k in range(len(data.entries)):
-                loadings[j, data.entries[k, 1]] += (
-                    effects[row + j, data.entries[k, 0]] * coordinates[proportions_end + k]
-                )
-            for k in range(j + 1):
-                root[j, k] = sd[j] * sd[k] * correlation[j, k] + vm.dot(loadings[j], loadings[k])
-            root[j, j] += nugget * nugget * scale[j] * scale[j]
+            with_earlier = correlation[j * (j - 1) // 2 :]
+            for k in range(j):
+                root[j, k] = sd[j] * sd[k] * with_earlier[k]
+            root[j, j] = sd[j] * sd[j] + nugget * nugget * scale[j] * scale[j]
+        for c in range(count):
+            predict(effects, row, factor[c], loadings[c, :m])
+            for j in range(m):
+                vm.add_multiple(root[j, : j + 1], loadings[c, j], loadings[c])
 
-        _invert_root(root, m, inverse, per_lane, per_lane_flat)
+        _invert_root(root, m, inverse, vectors[_LOG_PIVOT])
+        log_pivots = flat_vectors[_LOG_PIVOT]
+        for i in range(LANES * m):
+            log_pivots[i] = vm.log_of(log_pivots[i])
+        per_lane[_LOG_DET, 0] = 0.5 * vm.add_up(vectors[_LOG_PIVOT, :m])
         matrices.lower_times(inverse, residual, m, whitened)
         matrices.transpose_times(inverse, whitened, m, score)
         per_lane[_DISTANCE, 0] = vm.dot(whitened[:m], whitened)
@@ -278,37 +300,31 @@ def _total(
 
         # From the gradient in V to those in the sds, the dependence, the nugget and F.
         _fill_bar(inverse, columns[: len(mean_root)], score, m, per_lane, weight, bar)
-        per_lane[_PREDICTOR_BAR, 0] = 0.0
+        log_variance_bar, correlation_bar = vectors[_LOG_VARIANCE_BAR], by_pair[_CORRELATION_BAR]
         for j in range(m):
-            vectors[_LOG_VARIANCE_BAR, j] = 0.5 * bar[j, j] * sd[j] * sd[j]
+            first_pair, own = j * (j - 1) // 2, 0.5 * bar[j, j] * sd[j] * sd[j]
             for k in range(j):
-                scaled = bar[j, k] * sd[j] * sd[k]
-                per_lane[_PREDICTOR_BAR, 0] += scaled * squares[_SLOPE, j, k]
-                for c in range(1, 1 + len(proportions)):
-                    per_lane[_PREDICTOR_BAR + c, 0] += scaled * squares[_SLOPE + c, j, k]
-                vectors[_LOG_VARIANCE_BAR, j] += 0.5 * scaled * correlation[j, k]
-                vectors[_LOG_VARIANCE_BAR, k] += 0.5 * scaled * correlation[j, k]
+                correlation_bar[first_pair + k] = bar[j, k] * sd[j] * sd[k]
+                half = 0.5 * correlation_bar[first_pair + k] * correlation[first_pair + k]
+                own += half
+                log_variance_bar[k] += half
+            log_variance_bar[j] = own
             if data.settings[HAS_NUGGET]:
                 lane_gradient[len(coordinates) - 1] += nugget * scale[j] * scale[j] * bar[j, j]
-        project(
-            variance_basis,
-            row,
-            vectors[_LOG_VARIANCE_BAR, :m],
-            lane_gradient[mean_end:variance_end],
-        )
+        per_lane[_PREDICTOR_BAR, 0] = 0.0
+        for c in range(1 + len(proportions)):
+            through_pairs = vm.dot(correlation_bar[:pair_count], by_pair[_SLOPE + c])
+            per_lane[_PREDICTOR_BAR + c, 0] += through_pairs
+        project(variance_basis, row, log_variance_bar[:m], lane_gradient[mean_end:variance_end])
         project(
             subject_basis, b, per_lane[_PREDICTOR_BAR], lane_gradient[variance_end:dependence_end]
         )
         for c in range(count):
             for j in range(m):
-                residual[j] = loadings[j, c]
-            for j in range(m):
-                columns[c, j] = vm.dot(bar[j, :m], residual)
+                columns[c, j] = vm.dot(bar[j, :m], loadings[c])
         for k in range(len(data.entries)):
-            for j in range(m):
-                lane_gradient[proportions_end + k] += (
-                    effects[row + j, data.entries[k, 0]] * columns[data.entries[k, 1], j]
-                )
+            effect, column = data.entries[k, 0], columns[data.entries[k, 1], :m]
+            lane_gradient[proportions_end + k] += vm.dot(column, effects[row:, effect])
     precision = np.zeros((mean_end, mean_end))
     add_lanes(sums[mean_end], gradient[0, :-1])
     proportions_bar = np.zeros(2)
@@ -321,26 +337,17 @@ def _total(
 
 
 @routine
-def _invert_root(
-    matrix: Floats, m: int, inverse: Floats, per_lane: Floats, per_lane_flat: Floats
-) -> None:
-    """Find the inverse of V's Cholesky factor, and its log determinant. A singular V gets NaN."""
-    per_lane[_LOG_DET, 0] = 0.0
+def _invert_root(matrix: Floats, m: int, inverse: Floats, pivots: Floats) -> None:
+    """Find the inverse of V's Cholesky factor, which is NaN if V is singular, and the `pivots`.
+
+    The pivots are the squares of the factor's diagonal.
+    """
     for j in range(m):
         row = matrix[j]
         for k in range(j):
             row[k] = (row[k] - vm.dot(row[:k], matrix[k])) * inverse[k, k]
-        per_lane[_DIAGONAL, 0], per_lane[_PIVOT, 0] = row[j], row[j] - vm.dot(row[:j], row)
-        for lane in range(LANES):
-            pivot, least = (
-                per_lane_flat[_PIVOT, lane],
-                matrices.SINGULAR * per_lane_flat[_DIAGONAL, lane],
-            )
-            per_lane_flat[_LOG_DET, lane] += vm.log_of(pivot) / 2
-            per_lane_flat[_PIVOT, lane] = (
-                1 / math.sqrt(pivot) if pivot > least + _SMALLEST else math.nan
-            )
-        inverse[j, j] = per_lane[_PIVOT, 0]
+        pivots[j] = row[j] - vm.dot(row[:j], row)
+        inverse[j, j] = 1.0 / root_above(pivots[j], matrices.SINGULAR * row[j] + _SMALLEST)
         for k in range(j):
             total = row[k] * inverse[k, k]
             for between in range(k + 1, j):

@@ -49,7 +49,7 @@ class Arrays(NamedTuple):
     variance_basis : shape (columns, visits)
     effects : shape (visits, the subject's random effects)
     lag, pair_basis, distinct_basis, distinct_row
-        The pairs' lags, and the dependence as `pair_arrays` gives it.
+        The pairs' `kernel_lags`, and the dependence as `pair_arrays` gives it.
     entries
         `JointDesign.factor_entries`.
     settings : shape (5,)
@@ -115,7 +115,7 @@ def pack(
         design.variance.basis[rows].T,
         design.subject_effects[rows],
         design.error_scale[rows],
-        study.pairs.lag[pairs],
+        serial.kernel_lags(study.pairs.lag[pairs]),
         *pair_arrays(design.dependence.indexed_basis, pairs),
         design.factor_entries,
         np.array([*common_settings(design, serial), log_link, most_effects], dtype=float),

@@ -106,7 +106,7 @@ def log_densities(
     layout = (
         visits.position,
         pairs.widths,
-        pairs.lag,
+        serial.kernel_lags(pairs.lag),
         setting,
         subjects,
         split_into_chunks(subjects),
