@@ -71,7 +71,7 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
 
 @intrinsic
 def root_above(_: Any, value: Any, least: Any) -> Any:
-    """Return the square root in each lane where the value exceeds `least`, and NaN in the others."""
+    """Return the square root in each lane whose value exceeds `least`, and NaN in the others."""
 
     def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
         signature, name = ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.sqrt.v{LANES}f64"

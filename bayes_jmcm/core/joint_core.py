@@ -14,7 +14,6 @@ from bayes_jmcm.core.base import Core
 from bayes_jmcm.core.refusals import combine, refuse_flat_covariance
 from bayes_jmcm.core.separation import refuse_separation
 from bayes_jmcm.covariance import Covariance, as_parametrization
-from bayes_jmcm.covariance.flexible import Flexible
 from bayes_jmcm.covariance.serial import SerialCovariance
 from bayes_jmcm.design.formula.parser import Formula, parse_formula
 from bayes_jmcm.design.model import checks
@@ -100,7 +99,7 @@ class JointCore(Core):
         check_choice("link", link, family.links)
         check_choice("missing", options.missing, ("drop", "marginalize"))
         marginalize = options.missing == "marginalize"
-        if isinstance(parametrization, Flexible):
+        if parametrization.has_implied_terms:
             formula = replace(parse_formula(formula, PART_NAMES), has_implied_time_terms=True)
         shrunk = shrunk_terms(options.priors)
         design = JointDesign.build(
@@ -123,7 +122,7 @@ class JointCore(Core):
         if not family.is_discrete:
             checks.check_variation(design)
         priors = by_name(options.priors, [block.name for block in layout.estimated])
-        if isinstance(parametrization, Flexible):
+        if parametrization.needs_priors:
             refuse_flat_covariance(priors)
         resolved = replace(
             options,
@@ -183,15 +182,10 @@ class JointCore(Core):
         return self.family.is_normal and self.link == "identity"
 
     @property
-    def is_flexible(self) -> bool:
-        """Whether the model has ``covariance="flexible"``, which only its priors identify."""
-        return isinstance(self.parametrization, Flexible)
-
-    @property
     def has_reml(self) -> bool:
         """Whether REML, and so Kenward-Roger, is open to this model."""
         needs_priors = self.has_smooths or not all(p.is_seen.all() for p in self.parts.values())
-        return self.is_normal_linear and not (needs_priors or self.is_flexible)
+        return self.is_normal_linear and not (needs_priors or self.parametrization.needs_priors)
 
     @property
     def has_proper_prior(self) -> bool:
@@ -275,7 +269,7 @@ class JointCore(Core):
 
     def _refuse_penalised(self) -> None:
         """Raise an error if the model has terms that only a prior can determine."""
-        if self.is_flexible:
+        if self.parametrization.needs_priors:
             raise FormulaError(
                 'covariance="flexible" has more sources of variance than most data can tell apart, '
                 "and relies on priors, which maximum likelihood ignores. Use sample or fit_map, or "

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_jmcm.covariance.flexible import Flexible
 from bayes_jmcm.covariance.serial import SerialCovariance
 from bayes_jmcm.design.model.flexible_terms import with_flexible_terms
 from bayes_jmcm.design.model.joint_design import JointDesign
@@ -29,7 +28,7 @@ def combine(
     if not isinstance(nugget, bool | np.bool_):
         raise ValueError(f"nugget must be True or False: {nugget!r}")
     design, study = replace(design, has_nugget=bool(nugget)), design.study
-    if isinstance(serial, Flexible):
+    if serial.has_implied_terms:
         design = with_flexible_terms(design, family.is_discrete, shrunk)
     _refuse_effects_that_are_fixed_too(design)
     if serial.is_structure:

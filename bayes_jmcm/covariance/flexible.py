@@ -61,6 +61,8 @@ class Flexible(Decaying):
     power: Values = 1.0
 
     correlate = staticmethod(_correlate)
+    has_implied_terms = True
+    needs_priors = True
     # This makes the log variance about as rough as a random walk. If it were learned, the variance
     # could drop to zero at any visit that the subjects' curved effects happen to fit, and the
     # posterior would have many modes.

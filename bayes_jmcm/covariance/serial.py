@@ -44,6 +44,10 @@ class SerialCovariance(ABC):
         between are left out. This and the attribute above only save work in forecasts.
     is_structure, has_dependence : bool
         Whether it is a `Structure`, and whether it has a dependence part at all.
+    has_implied_terms : bool
+        Whether the model gains the random effects and the smooth variance of ``flexible_terms.py``.
+    needs_priors : bool
+        Whether it has more sources of variance than data can tell apart without priors.
     variance_decay_rate : float, optional
         The `Plausible.decay_rate` of a smooth in the variance part.
     proportions : tuple of str
@@ -62,6 +66,8 @@ class SerialCovariance(ABC):
     skips_later_visits = False
     is_structure = False
     has_dependence = True
+    has_implied_terms = False
+    needs_priors = False
     variance_decay_rate: ClassVar[float | None] = None
     proportions: ClassVar[tuple[str, ...]] = ()
     error_share: Values | None = None

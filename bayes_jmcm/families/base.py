@@ -5,7 +5,6 @@ from abc import ABC, abstractmethod
 from functools import partial
 from typing import ClassVar
 
-from bayes_jmcm.covariance.flexible import Flexible
 from bayes_jmcm.covariance.serial import SerialCovariance
 from bayes_jmcm.design.formula.legacy_rules import Edition
 from bayes_jmcm.design.model.joint_design import JointDesign
@@ -99,5 +98,5 @@ def dependence_block(
         guess=parametrization.usual_dependence * part.constant,
         spread=1 / math.sqrt(count),
         unit=scale,
-        is_regularised=isinstance(parametrization, Flexible),
+        is_regularised=parametrization.needs_priors,
     )

@@ -33,7 +33,10 @@ _LARGE_ENERGY_ERROR = 6.0
 _NEARLY_DIVERGENT = 300.0
 # If more than this share of a trial's draws diverge, even careful steps are likely to be too long.
 _MANY_DIVERGENCES = 0.003
-_USUAL_DRAWS, _MOST_THINNING = 1000, 8
+_USUAL_DRAWS = 1000
+# A posterior that needs the shortest steps is likely to get a warning however long the run is, so
+# the user is not kept waiting as long for it.
+_MOST_THINNING, _MOST_THINNING_OF_SHORTEST = 8, 2
 # A trajectory of twice the length gave 3 to 8 times the effective draws, on real data.
 _GAIN_OF_A_DOUBLING = 3
 # With fewer tuning steps than this, a trial would be too short to learn from.
@@ -58,8 +61,8 @@ class _Margins(NamedTuple):
     evident_energy_error: float
 
 
-# A large study's posterior is nearer to normal, so a short trial sees most of it. Its gradients also
-# cost the most.
+# A large study's posterior is nearer to normal, so a short trial sees most of it. Its gradients
+# also cost the most.
 _SMALL_STUDY, _LARGE_STUDY = _Margins(400, 0.5, _LARGE_ENERGY_ERROR), _Margins(200, 0.25, 100.0)
 
 
@@ -122,7 +125,8 @@ def tuned(
         chosen = _SHORTEST if findings.divergent else chosen
     thinning = findings.thinning(asked.draws, margins.wanted_ess)
     doublings = int(thinning > 1)
-    thin = min(math.ceil(thinning / _GAIN_OF_A_DOUBLING**doublings), _MOST_THINNING)
+    most_thinning = _MOST_THINNING_OF_SHORTEST if chosen == _SHORTEST else _MOST_THINNING
+    thin = min(math.ceil(thinning / _GAIN_OF_A_DOUBLING**doublings), most_thinning)
     if thin > 1:
         # A trial that mixed so slowly saw little of the posterior, and the real run will see more.
         chosen = max(chosen, _CAREFUL if findings.is_smooth else _SHORT)

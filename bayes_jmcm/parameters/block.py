@@ -52,6 +52,9 @@ class Block:
 
     # Whether its linked values are linear in the coordinates.
     is_linear: ClassVar[bool] = True
+    # If its values mean nothing one by one, this names the curve that they make. A printed result
+    # then has one line for that curve, in place of the values.
+    curve_label: ClassVar[str | None] = None
 
     @property
     def size(self) -> int:
@@ -97,12 +100,13 @@ class Block:
         """Return the linked values at this block's coordinates, if the block is not linear."""
         raise NotImplementedError
 
-    def canonical(self, coordinates: Floats) -> Floats:
-        """Return the standard choice among the coordinates that give the same model.
+    def canonical(self, by_block: Mapping[str, Floats]) -> Floats:
+        """Return the standard choice among this block's coordinates that give the same model.
 
-        For example, the sign of a column of a Cholesky factor does not change the covariance.
+        For example, the sign of a column of a Cholesky factor does not change the covariance. Such
+        a column may lie in two blocks, so `by_block` has every block's coordinates.
         """
-        return coordinates
+        return by_block[self.name]
 
     def settled(self, coordinates: Floats, errors: Floats) -> Floats:
         """Return a point estimate tidied for reporting, given its standard errors."""

@@ -145,8 +145,9 @@ class Components(Block):
                 f"{label} needs sds of 0 or more, and a valid correlation matrix."
             ) from None
 
-    def canonical(self, coordinates: Floats) -> Floats:
+    def canonical(self, by_block: Mapping[str, Floats]) -> Floats:
         """Return L's entries, with each column's sign set to make its diagonal entry positive."""
+        coordinates = by_block[self.name]
         diagonal = coordinates[..., self.is_sd]
         return coordinates * np.where(diagonal < 0, -1.0, 1.0)[..., self.entries[:, 1]]
 
@@ -155,7 +156,7 @@ class Components(Block):
         is_near = np.abs(coordinates) <= np.minimum(_AT_ZERO * errors, 1e-3 * self.unit)
         # An entry becomes zero only if the diagonal entry of its column does too.
         is_zero = is_near & is_near[self.is_sd][self.entries[:, 1]]
-        return self.canonical(np.where(is_zero, 0.0, coordinates))
+        return self.canonical({self.name: np.where(is_zero, 0.0, coordinates)})
 
     def typical(self, draws: Floats) -> Floats:
         """Return the factor of the mean covariance. The mean factor would understate variances."""

@@ -1,5 +1,6 @@
 """The two blocks that only ``covariance="flexible"`` has."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from types import ModuleType
 
@@ -76,6 +77,13 @@ class Curvature(_Regularised):
     grades: Floats
     diagonal: Ints
     penalty: str
+
+    curve_label = "curvature of the random effects"
+
+    def canonical(self, by_block: Mapping[str, Floats]) -> Floats:
+        """These lie in columns of the random effects' factor, and change sign with them."""
+        is_flipped = by_block["random"][..., self.diagonal] < 0
+        return np.where(is_flipped, -1.0, 1.0) * by_block[self.name]
 
     def prior(self, spec: object) -> JointPrior:
         self._refuse_other_prior(spec)

@@ -12,7 +12,6 @@ import pandas as pd
 from bayes_jmcm.arrays import Floats
 from bayes_jmcm.parameters.block import Block, by_term
 from bayes_jmcm.parameters.components import Components
-from bayes_jmcm.parameters.flexible import Curvature
 from bayes_jmcm.parameters.tails import Tails
 from bayes_jmcm.priors.joint_prior import JointPrior
 
@@ -111,13 +110,8 @@ class Layout:
 
     def canonical(self, points: Floats) -> Floats:
         """Return the points with each block in its standard form, as in `Block.canonical`."""
-        values = {block.name: block.canonical(self.of(block.name, points)) for block in self}
-        for block in self.blocks:
-            if isinstance(block, Curvature):
-                # These lie in columns of the random effects' factor, and change sign with them.
-                is_flipped = self.of("random", points)[..., block.diagonal] < 0
-                values[block.name] = np.where(is_flipped, -1.0, 1.0) * values[block.name]
-        return np.concatenate(list(values.values()), axis=-1)
+        by_block = {block.name: self.of(block.name, points) for block in self}
+        return np.concatenate([block.canonical(by_block) for block in self], axis=-1)
 
     def typical(self, draws: Floats) -> Floats:
         """Return one point that summarises the draws, as in `Block.typical`."""

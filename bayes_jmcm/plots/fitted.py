@@ -52,7 +52,7 @@ def curves(
             for caution in unequal_exposures(result.core, starts, starts[:1], f"curves by {by}"):
                 warn(caution, DataWarning)
     axes, axes_by_level = style.panels(axes, 3), []
-    if result.core.design.variance.size and result.core.is_flexible:
+    if result.core.design.variance.size and result.core.parametrization.has_implied_terms:
         # Its range is one number, and says little without the other sources.
         names = ("mean", "log_variance", "correlation")
     elif result.core.design.variance.size:

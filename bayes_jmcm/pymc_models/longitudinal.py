@@ -14,7 +14,6 @@ from pytensor.raise_op import CheckAndRaise
 from bayes_jmcm.arrays import Floats, Tensor
 from bayes_jmcm.compiled.graph_data import as_data
 from bayes_jmcm.covariance import Covariance, as_parametrization
-from bayes_jmcm.covariance.flexible import Flexible
 from bayes_jmcm.covariance.serial import SerialCovariance
 from bayes_jmcm.covariance.subject import SubjectCovariance
 from bayes_jmcm.design.study.panel import Panel
@@ -112,7 +111,7 @@ class Longitudinal(pm.Distribution):
         rows = len(_checked(panel))
         _check_shape(shape, size, rows)
         most_visits = int(panel.pairs.visits.sizes.max())
-        if isinstance(serial := as_parametrization(covariance), Flexible):
+        if (serial := as_parametrization(covariance)).has_implied_terms:
             raise ValueError(
                 'covariance="flexible" brings its own terms and priors, so only JointModel has it. '
                 'Here, give covariance="exponential" with effects and a nugget.'

@@ -13,7 +13,6 @@ import pandas as pd
 from bayes_jmcm.arrays import At, Floats
 from bayes_jmcm.core.base import Core
 from bayes_jmcm.parameters.components import Components
-from bayes_jmcm.parameters.flexible import Curvature
 from bayes_jmcm.parameters.layout import labels
 from bayes_jmcm.results.means import contrasts
 from bayes_jmcm.results.means.contrasts import Query
@@ -238,13 +237,10 @@ class Result(ABC):
             for group in shown.index.unique("parameter")
         }
         if hidden:
-            curves = [(name, c.name) for name, part in self.core.parts.items() for c in part.curves]
-            curves += [("curvature", "")] * ("curvature" in self.core.layout.spans)
-            names = [
-                f"{block}: {term}" if term else f"{block} of the random effects"
-                for block, term in curves
-            ]
-            edf = self.edf[curves].map("{:.1f}".format).set_axis(names)
+            parts = self.core.parts.items()
+            names = {(name, c.name): f"{name}: {c.name}" for name, p in parts for c in p.curves}
+            names |= {(b.name, ""): b.curve_label for b in self.core.layout if b.curve_label}
+            edf = self.edf[list(names)].map("{:.1f}".format).set_axis(list(names.values()))
             tables["Smooth terms"] = edf.to_frame("effective parameters")
         return tables
 
@@ -255,7 +251,7 @@ class Result(ABC):
         smooths = [
             (name, column) for name, part in parts for c in part.curves for column in c.columns
         ]
-        return smooths + list(labels([b for b in self.core.layout if isinstance(b, Curvature)]))
+        return smooths + list(labels([b for b in self.core.layout if b.curve_label]))
 
     def __repr__(self) -> str:
         return as_page(self, self.tables(), self.notes)

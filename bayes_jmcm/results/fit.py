@@ -240,7 +240,7 @@ class Fit(JointResult):
 
         If random effects of sites or the like tie subjects together, whole groups are resampled.
         """
-        if self.core.is_flexible:
+        if self.core.parametrization.needs_priors:
             raise ValueError(
                 'The bootstrap would make covariance="flexible" look far too precise, because its '
                 "priors hold the refits together. Use sample(), or robust() for the mean."
@@ -268,7 +268,7 @@ class Fit(JointResult):
             facts["Tests of the mean"] = CORRECTIONS[self.optimum.small_sample]
         elif self.is_robust:
             of_all = "sandwich (Huber's, of all parameters jointly)"
-            if self.core.is_flexible:
+            if self.core.parametrization.needs_priors:
                 of_all = "sandwich for the mean, and the model's for the covariance"
             facts["Standard errors"] = "sandwich (CR0)" if self.method == "reml" else of_all
         return facts

@@ -294,7 +294,7 @@ class JointResult(Result):
                 "weight of 1. Curves, and missed visits with no weight, take the median weight, "
                 f"{weights} = {self.core.design.typical_weight:.4g}."
             )
-        if self.core.is_flexible:
+        if self.core.parametrization.has_implied_terms:
             notes.append(
                 "The covariance adds up lasting differences between subjects, serial correlation "
                 "and measurement error. variance_components() gives the share of each."

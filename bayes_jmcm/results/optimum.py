@@ -118,7 +118,7 @@ class Optimum:
         # The scores are centred because they sum to zero only at a maximum of the likelihood.
         meat = np.linalg.qr(scores - scores.mean(axis=0), mode="r")
         sandwich = root @ meat.T
-        if self.core.is_flexible:
+        if self.core.parametrization.needs_priors:
             # A parameter that its prior settles hardly varies between samples, and the sandwich
             # would take that for precision. So the covariance's parameters keep the model's errors.
             layout = self.core.layout

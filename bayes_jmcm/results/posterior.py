@@ -151,9 +151,11 @@ class Posterior(Sampled, JointResult):
         # Chains may settle on different signs, so the stored draws are given the canonical one.
         flips = core.layout.coordinates(draws != as_drawn)
         sampled["coordinates"] = sampled["coordinates"] * np.where(flips, -1, 1)
-        if "curvature" in sampled.data_vars:
-            canonical = core.layout.of("curvature", draws)
-            sampled["curvature"] = sampled.to_dataset()["curvature"].copy(data=canonical)
+        for block in core.layout.blocks:
+            # A linear block's reported values change sign too, which sds and correlations don't.
+            if block.is_linear and core.layout.of(block.name, flips).any():
+                values = block.natural(core.layout.linked(block, draws))
+                sampled[block.name] = sampled.to_dataset()[block.name].copy(data=values)
         idata["log_likelihood"] = _log_likelihood(core, draws, sampled)
         if additions:
             sampled.attrs[_ADDITIONS] = json.dumps(list(additions))

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayes_jmcm.arrays import Floats
 from bayes_jmcm.covariance import Covariance
 from bayes_jmcm.design.formula.legacy_rules import Edition
 from bayes_jmcm.errors import DataError, DataWarning, FormulaError
@@ -21,6 +22,7 @@ from bayes_jmcm.threads import handling
 
 FORMAT_VERSION = 2
 _GROUP = "bayes_jmcm"
+_CHECKED_ROWS = 100
 # A netCDF-4 file is an HDF5 file, and starts with these bytes.
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
@@ -29,12 +31,7 @@ def save(result: Result, path: Path) -> None:
     """Write a result with its model and data. A posterior's ArviZ groups go at the file's root."""
     fields, arrays = results.encode(result)
     arrays["data"] = specification.encode_frame(result.model.study.frame)
-    # Each part's terms in its basis let `load` check that it has rebuilt the same basis.
-    arrays |= {
-        f"{name}_columns": part.term_columns
-        for name, part in result.model.parts.items()
-        if part.size
-    }
+    arrays |= {f"{name}_columns": columns for name, columns in _bases(result.model).items()}
     description = {
         "class": type(result).__name__,
         "model": specification.encode_model(result.model),
@@ -97,11 +94,11 @@ def load(path: str | PathLike[str], *, covariance: Covariance | None = None) -> 
         if saved_version == 1 and model.study.formula.edition == Edition.FIRST:
             model.study.notes.append(migration.SINCE_CORRECTED)
         # The estimates are coordinates in a basis, so the rebuilt basis must match the saved one.
-        for name, part in model.parts.items():
-            # An empty part has no saved columns, so it is compared with itself.
-            saved = arrays[f"{name}_columns"] if part.size else part.term_columns
-            if saved.shape != part.term_columns.shape or np.any(
-                np.abs(saved - part.term_columns) > 1e-6 * np.linalg.norm(saved, axis=0)
+        for name, columns in _bases(model).items():
+            # The curvature's basis is checked only if the file has it.
+            saved = arrays.get(f"{name}_columns", columns if name == "curvature" else np.zeros(0))
+            if saved.shape != columns.shape or np.any(
+                np.abs(saved - columns) > 1e-6 * np.linalg.norm(saved, axis=0)
             ):
                 raise ValueError(f"its estimates of {name} don't belong to its formula and data")
         return results.decode(description["class"], model, description["fields"], arrays, tree)
@@ -110,6 +107,18 @@ def load(path: str | PathLike[str], *, covariance: Covariance | None = None) -> 
         raise
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise DataError(f"{path.name} is damaged: {error}") from None
+
+
+def _bases(model: Any) -> dict[str, Floats]:
+    """Return the matrices by which `load` checks that it has rebuilt each block's basis.
+
+    For a part, that is its terms in its basis. For the curvature of the flexible covariance, it is
+    the curves at the first rows of the data.
+    """
+    bases = {name: part.term_columns for name, part in model.parts.items() if part.size}
+    if "curvature" in model.core.layout.spans:
+        bases["curvature"] = model.design.effects[0].basis[:_CHECKED_ROWS]
+    return bases
 
 
 def _open(path: Path) -> xr.DataTree:

@@ -60,22 +60,28 @@ def test_thinning_keeps_every_divergence_and_counts_every_step():
 
 
 @pytest.mark.parametrize(
-    ("findings", "trials", "expected"),
+    ("is_large", "findings", "trials", "expected"),
     [
-        ([(0, 2, 0.8)], 1, (0.85, 0, 1)),
-        ([(0, 2, 0.3), (0, 2, 0.2)], 2, (0.85, 1, 1)),
-        ([(0, 90, 0.8), (0, 90, 0.2)], 2, (0.96, 1, 1)),
-        ([(0, 90, 0.8), (0, 90, 0.05)], 2, (0.99, 1, 3)),
-        ([(0.1, np.inf, 0.1), (0.001, np.inf, 0.5)], 2, (0.99, 0, 1)),
-        ([(0.1, np.inf, 0.1), (0.1, np.inf, 0.1), (0.01, np.inf, 0.001)], 3, (0.999, 1, 8)),
+        (True, [(0, 40, 0.3)], 1, (0.96, 0, 1)),
+        (True, [(0.01, np.inf, 0.3), (0, 2, 0.2)], 2, (0.85, 0, 1)),
+        (False, [(0, 40, 0.3), (0, 400, 0.5)], 2, (0.99, 0, 1)),
+        (False, [(0, 2, 0.8)], 1, (0.85, 0, 1)),
+        (False, [(0, 2, 0.3), (0, 2, 0.2)], 2, (0.85, 1, 1)),
+        (False, [(0, 90, 0.8), (0, 90, 0.2)], 2, (0.96, 1, 1)),
+        (False, [(0, 90, 0.8), (0, 90, 0.05)], 2, (0.99, 1, 3)),
+        (False, [(0.1, np.inf, 0.1), (0.001, np.inf, 0.5)], 2, (0.99, 0, 1)),
+        (False, [(0.1, np.inf, 0.1), (0.1, np.inf, 0.1), (0.01, np.inf, 0.001)], 3, (0.999, 1, 2)),
+        (False, [(0.1, np.inf, 0.1), (0.1, np.inf, 0.1), (0, 9, 0.001)], 3, (0.99, 1, 8)),
     ],
 )
 def test_the_trials_choose_the_step_and_the_length(
-    orthodont, monkeypatch, findings, trials, expected
+    orthodont, monkeypatch, is_large, findings, trials, expected
 ):
     model = bj.JointModel(GROWTH + "(1 | Subject)", orthodont, covariance="exponential")
     target = model.core.target(model.core.in_pymc, is_extended=False)
     direct, shown, made = target.direct(), iter(findings), []
+    assert not target.is_large
+    monkeypatch.setattr("bayes_jmcm.inference.target._LARGE_STUDY", len(orthodont) + (not is_large))
     monkeypatch.setattr(tuning._Findings, "of", lambda *_: tuning._Findings(*next(shown)))
 
     def try_out(trial):

@@ -118,6 +118,24 @@ def test_files_of_every_format_version_open(version):
             np.testing.assert_allclose(getattr(result, method)().iloc[:12, :4], values, rtol=1e-6)
 
 
+@pytest.mark.parametrize("name", ["flexible_fit", "flexible_posterior"])
+def test_files_of_the_flexible_covariance_open(name):
+    """Its estimates mean something only in bases that the formula does not show."""
+    result = bj.load(FIXTURES / "additions" / f"{name}.nc")
+    expected = json.loads((FIXTURES / "additions" / "expected.json").read_text())[name]
+    for method, values in expected.items():
+        np.testing.assert_allclose(getattr(result, method)().iloc[:12, :4], values, rtol=1e-6)
+
+
+def test_a_file_with_other_curves_is_refused(tmp_path):
+    path = tmp_path / "fit.nc"
+    path.write_bytes((FIXTURES / "additions" / "flexible_fit.nc").read_bytes())
+    with h5py.File(path, "r+") as file:
+        file["bayes_jmcm/curvature_columns"][:, -1] *= -1
+    with pytest.raises(bj.DataError, match="curvature don't belong"):
+        bj.load(path)
+
+
 def rewrite(path, attribute, change):
     with h5py.File(path, "r+") as file:
         file["bayes_jmcm"].attrs[attribute] = change(file["bayes_jmcm"].attrs[attribute])

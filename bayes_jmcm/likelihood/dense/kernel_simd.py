@@ -195,7 +195,10 @@ def _total(
         np.zeros((mean_end + 1, LANES * len(coordinates))),
     )
     flat_columns = np.zeros((max(mean_end, count), LANES * most_visits))
-    flat_loadings, factor = np.zeros((count, LANES * most_visits)), np.zeros((count, effects.shape[1]))
+    flat_loadings, factor = (
+        np.zeros((count, LANES * most_visits)),
+        np.zeros((count, effects.shape[1])),
+    )
     for k in range(len(data.entries)):
         factor[data.entries[k, 1], data.entries[k, 0]] = coordinates[proportions_end + k]
     squares, vectors, per_lane = (

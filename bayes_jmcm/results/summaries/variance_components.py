@@ -79,7 +79,7 @@ def table(
         values = core.process.dependence(uncertainty.points, slice(1))
         rows = uncertainty.summarise(values, prob, structure.natural)
         add(rows, [("residual", structure.quantity)], [("gamma", "Intercept")])
-    if core.is_flexible:
+    if structure.proportions:
         serial = next(block for block in layout.blocks if block.name == "serial")
         rows = uncertainty.summarise(
             layout.linked(serial, uncertainty.points), prob, serial.natural
