@@ -359,7 +359,7 @@ def _import_time() -> float:
 
 def first_model(_: str) -> Iterator[Row]:
     imports = _import_time()
-    for method, other_count in (("fit_map", 4_000), ("sample", 250)):
+    for method, other_count in (("fit_map", 4_000), ("sample", 2_000)):
         usual, other = (_large("flexible", count, method) for count in (1_000, other_count))
         yield Row(
             f"`{method}`, flexible, 1,000 subjects, 10 irregular visits",

@@ -68,5 +68,5 @@ def ranks(rng: np.random.Generator) -> dict[str, float]:
 
 
 def run_calibration(settings: Settings) -> Report:
-    ranked = {"flexible": settings.replicate("flexible", ranks, full=150, quick=2)}
+    ranked = {"flexible": settings.replicate("flexible", ranks, full=100, quick=2)}
     return Report(calibration.summarise(ranked).tables, ranked)

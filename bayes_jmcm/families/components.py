@@ -17,6 +17,9 @@ from bayes_jmcm.parameters.flexible import Curvature, Proportions
 # Each component's starting value, and the sd of its default prior. Both are multiples of the sd of
 # the least-squares residuals, which includes every component.
 _START, _PRIOR_SD = 0.5, 2.0
+# The scale of the curvature's prior, in the same units. With a wider one, a few subjects' curves
+# can stand in for the mean curve, and the posterior gains a mode where the mean misses the data.
+_CURVATURE_SD = 0.25
 
 
 def component_blocks(
@@ -92,7 +95,7 @@ def _curvature(effect: CurvedEffect, sd: float, root_count: float) -> list[Block
             terms=[f"factor {column + 1}: curve {row - 1}" for row, column in places],
             guess=np.zeros(len(rows)),
             spread=sd / root_count,
-            unit=sd,
+            unit=_CURVATURE_SD * sd,
             grades=effect.curvature_grades[rows - 2],
             # The block ``random`` starts with F's entries (0, 0), (1, 0) and (1, 1).
             diagonal=2 * columns,

@@ -124,7 +124,9 @@ def tuned(
         run, findings = after(replace(run, target_accept=chosen))
         chosen = _SHORTEST if findings.divergent else chosen
     thinning = findings.thinning(asked.draws, margins.wanted_ess)
-    doublings = int(thinning > 1)
+    # A small study's uneven posterior has long tails that a trial may miss. Short trajectories
+    # wander out of those only slowly.
+    doublings = int(thinning > 1 or not (findings.is_smooth or target.is_large))
     most_thinning = _MOST_THINNING_OF_SHORTEST if chosen == _SHORTEST else _MOST_THINNING
     thin = min(math.ceil(thinning / _GAIN_OF_A_DOUBLING**doublings), most_thinning)
     if thin > 1:
