@@ -175,8 +175,8 @@ class JointModel:
         option, such as ``var_names`` (more variables to keep), hands the job to ``pm.sample``.
 
         A model with learned scales or variance components starts with trial runs, which choose the
-        step size and `thin`, unless you give ``target_accept`` or `thin`. Each chain makes `thin`
-        transitions for each of its `draws`.
+        ``target_accept`` and the `thin` that you leave out. Each chain makes `thin` transitions for
+        each of its `draws`.
         """
         from bayes_jmcm.inference.nuts import sample_nuts
         from bayes_jmcm.results.posterior import Posterior

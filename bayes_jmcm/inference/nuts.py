@@ -149,7 +149,7 @@ def _sample_direct(
     trace = run_nutpie(run, chains, cores, seed, progressbar)
     attributes = {
         "sampling_time": time.perf_counter() - began,
-        "tuning_steps": settings["tune"],
+        "tuning_steps": run.tune,
         "inference_library": "nutpie",
         "inference_library_version": nutpie.__version__,
     }
