@@ -153,7 +153,11 @@ def find_mode(
         of_mean = np.concatenate([[g.is_of_mean] * g.scale_count for g in prior.learned])
         smooth = np.where(of_mean, mode.log_scales, smooth)
         merit = partial(_merit, for_sampler=jacobian)
-        if of_mean.all() or merit(search(smooth, ~none_held)) < merit(mode) - _OUT_OF_REACH:
+        if of_mean.all():
+            return mode
+        # Where components add up, a rough variance can dip wherever the others fit well, and each
+        # dip is a mode. Relaxing a smooth variance step by step avoids those, however poor it is.
+        if loose is None and merit(search(smooth, ~none_held)) < merit(mode) - _OUT_OF_REACH:
             return mode
         again = search(smooth, none_held)
         return again if merit(again) > merit(mode) + _SAME_MODE else mode

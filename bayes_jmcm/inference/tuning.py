@@ -25,7 +25,7 @@ from bayes_jmcm.inference.rewhitening import rewhitened
 from bayes_jmcm.inference.target import Target
 
 # The acceptance rates that the step size is tuned for, from the longest steps to the shortest.
-_ROUGH, _USUAL, _CAREFUL, _SHORT, _SHORTEST = 0.8, 0.85, 0.96, 0.99, 0.999
+_ROUGH, _USUAL, _SHORT, _SHORTER, _SHORTEST = 0.8, 0.85, 0.99, 0.997, 0.999
 # An error in the energy above this shows a region where steps a little longer would diverge. At the
 # usual rate, a normal posterior's largest error in a trial is about 2.
 _LARGE_ENERGY_ERROR = 6.0
@@ -51,19 +51,23 @@ class _Margins(NamedTuple):
     wanted_ess : int
         The effective sample size to aim at for each chain of `_USUAL_DRAWS`. It is well above the
         warning's limit, because a trial's estimate is rough, and R-hat needs more than that limit.
+    careful_rate : float
+        The acceptance rate after a trial with large errors in the energy, but no divergence.
     evident_efficiency, evident_energy_error : float
         A first trial with more effective draws for each draw, and no larger error in the energy,
         needs no longer trial to confirm it.
     """
 
     wanted_ess: int
+    careful_rate: float
     evident_efficiency: float
     evident_energy_error: float
 
 
 # A large study's posterior is nearer to normal, so a short trial sees most of it. Its gradients
 # also cost the most.
-_SMALL_STUDY, _LARGE_STUDY = _Margins(400, 0.5, _LARGE_ENERGY_ERROR), _Margins(200, 0.25, 100.0)
+_SMALL_STUDY = _Margins(400, 0.98, 0.5, _LARGE_ENERGY_ERROR)
+_LARGE_STUDY = _Margins(200, 0.95, 0.25, 100.0)
 
 
 @dataclass(frozen=True)
@@ -119,7 +123,7 @@ def tuned(
     if not findings.is_evidently_easy(margins):
         run, findings = after(replace(run, tune=half, draws=asked.tune))
     is_rough = findings.divergent or findings.energy_error > _NEARLY_DIVERGENT
-    chosen = _SHORT if is_rough else _USUAL if findings.is_smooth else _CAREFUL
+    chosen = _SHORT if is_rough else _USUAL if findings.is_smooth else margins.careful_rate
     if findings.divergent > _MANY_DIVERGENCES and is_rate_free:
         run, findings = after(replace(run, target_accept=chosen))
         chosen = _SHORTEST if findings.divergent else chosen
@@ -131,7 +135,8 @@ def tuned(
     thin = min(math.ceil(thinning / _GAIN_OF_A_DOUBLING**doublings), most_thinning)
     if thin > 1:
         # A trial that mixed so slowly saw little of the posterior, and the real run will see more.
-        chosen = max(chosen, _CAREFUL if findings.is_smooth else _SHORT)
+        shorter = _SHORTER if is_rough else margins.careful_rate if findings.is_smooth else _SHORT
+        chosen = max(chosen, shorter)
     run = replace(run, target_accept=rate(chosen))
     return replace(run, draws=asked.draws, extra_doublings=doublings, thin=thin)
 
