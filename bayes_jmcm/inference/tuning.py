@@ -51,14 +51,16 @@ class _Margins(NamedTuple):
     wanted_ess : int
         The effective sample size to aim at for each chain of `_USUAL_DRAWS`. It is well above the
         warning's limit, because a trial's estimate is rough, and R-hat needs more than that limit.
-    careful_rate : float
-        The acceptance rate after a trial with large errors in the energy, but no divergence.
+    smooth_rate, careful_rate : float
+        The acceptance rates after a trial with only small errors in the energy, and after one with
+        large errors but no divergence.
     evident_efficiency, evident_energy_error : float
         A first trial with more effective draws for each draw, and no larger error in the energy,
         needs no longer trial to confirm it.
     """
 
     wanted_ess: int
+    smooth_rate: float
     careful_rate: float
     evident_efficiency: float
     evident_energy_error: float
@@ -66,8 +68,8 @@ class _Margins(NamedTuple):
 
 # A large study's posterior is nearer to normal, so a short trial sees most of it. Its gradients
 # also cost the most.
-_SMALL_STUDY = _Margins(400, 0.98, 0.5, _LARGE_ENERGY_ERROR)
-_LARGE_STUDY = _Margins(200, 0.95, 0.25, 100.0)
+_SMALL_STUDY = _Margins(400, 0.95, 0.98, 0.5, _LARGE_ENERGY_ERROR)
+_LARGE_STUDY = _Margins(200, _USUAL, 0.95, 0.25, 100.0)
 
 
 @dataclass(frozen=True)
@@ -123,7 +125,8 @@ def tuned(
     if not findings.is_evidently_easy(margins):
         run, findings = after(replace(run, tune=half, draws=asked.tune))
     is_rough = findings.divergent or findings.energy_error > _NEARLY_DIVERGENT
-    chosen = _SHORT if is_rough else _USUAL if findings.is_smooth else margins.careful_rate
+    steady_rate = margins.smooth_rate if findings.is_smooth else margins.careful_rate
+    chosen = _SHORT if is_rough else steady_rate
     if findings.divergent > _MANY_DIVERGENCES and is_rate_free:
         run, findings = after(replace(run, target_accept=chosen))
         chosen = _SHORTEST if findings.divergent else chosen
