@@ -131,8 +131,8 @@ def _runs_that_warned(runs: pd.DataFrame) -> pd.DataFrame:
     return warned.join(worst)
 
 
-def _arms_table(settings: Settings, names: list[str], count: int) -> pd.DataFrame:
-    cases = [(name, number) for name in names for number in range(3 if settings.quick else count)]
+def _arms_table(settings: Settings, names: list[str], numbers: range) -> pd.DataFrame:
+    cases = [(name, k) for name in names for k in numbers[: 3 if settings.quick else None]]
     return _by_data(settings.for_each(_false_effects, cases), ["data", "assignment"])
 
 
@@ -147,7 +147,7 @@ def _held_out_table(settings: Settings, names: list[str]) -> pd.DataFrame:
     densities = settings.for_each(_held_out, [(name, kind) for name in names for kind in MODELS])
     rows = {}
     for name in names:
-        totals = pd.Series({kind: densities[name, kind].sum() for kind in OLDER})
+        totals = pd.Series({kind: densities[name, kind].sum(skipna=False) for kind in OLDER})
         gain = densities[name, "flexible"] - densities[name, totals.idxmax()]
         rows[name,] = dict(totals) | {"gain": gain.sum(), "error": gain.sem() * len(gain)}
     return _by_data(rows, ["data"]).round(1)
@@ -166,8 +166,14 @@ def run_older_warnings(settings: Settings) -> Report:
 
 
 def run_arms(settings: Settings) -> Report:
-    assignments = _arms_table(settings, _names(settings), 72)
-    return Report({"False effects": _false_rates(assignments)}, {"assignments": assignments})
+    names = _names(settings)
+    assignments = _arms_table(settings, names, range(72))
+    tables = {"False effects": (rates := _false_rates(assignments))}
+    # One of so many rates may be high by chance. New assignments tell that from a real excess.
+    if high := [name for name in names if rates.loc[name.rpartition(":")[2]].max() > 0.1]:
+        further = _arms_table(settings, high, range(72, 216))
+        tables["False effects in further assignments"] = _false_rates(further)
+    return Report(tables, {"assignments": assignments})
 
 
 def run_held_out(settings: Settings) -> Report:
@@ -177,7 +183,7 @@ def run_held_out(settings: Settings) -> Report:
 def run_on_fresh_data(settings: Settings) -> Report:
     names = _names(settings, FRESH)
     runs = _warnings_table(settings, names, ["flexible"], SEEDS[:1])
-    assignments = _arms_table(settings, names, 20)
+    assignments = _arms_table(settings, names, range(20))
     tables = {
         "Warnings on fresh data": _runs_that_warned(runs),
         "False effects on fresh data": _false_rates(assignments),

@@ -36,13 +36,16 @@ def held_out(
 ) -> pd.Series:
     """Return each subject's log density under a fit to the other folds.
 
-    `sampling` has the arguments of ``sample``. A point fit that does not converge gives NaN.
+    `sampling` has the arguments of ``sample``. A fit that fails or does not converge gives NaN.
     """
     pieces = []
     for fold, left_out in data.groupby("fold"):
         model = bj.JointModel(formula, data[data["fold"] != fold], **options)
-        result = getattr(model, method)(**(sampling if method == "sample" else {}))
-        if getattr(result, "converged", True):
+        try:
+            result = getattr(model, method)(**(sampling if method == "sample" else {}))
+        except bj.DataError:
+            result = None
+        if result is not None and getattr(result, "converged", True):
             pieces.append(result.log_density(left_out))
         else:
             pieces.append(pd.Series(np.nan, left_out["id"].unique()))

@@ -8,6 +8,7 @@ import pytest
 from scipy import special, stats
 
 import bayes_jmcm as bj
+from bayes_jmcm.inference import mode
 from bayes_jmcm.likelihood.dense import kernel_simd
 from tests import dense, mixed
 
@@ -295,6 +296,17 @@ def test_a_posterior_and_its_whole_workflow(orthodont, tmp_path):
     posterior.report(tmp_path / "report.html")
     posterior.save(tmp_path / "posterior.nc")
     pd.testing.assert_frame_equal(bj.load(tmp_path / "posterior.nc").summary(), posterior.summary())
+
+
+@pytest.mark.slow
+def test_the_search_for_the_mode_relaxes_a_smooth_variance(monkeypatch):
+    """With components, that search is made however poor a constant variance is."""
+    searches, search = [], mode._search
+    monkeypatch.setattr(mode, "_OUT_OF_REACH", -np.inf)
+    monkeypatch.setattr(mode, "_search", lambda *args: searches.append(args) or search(*args))
+    flexible(study()).fit_map(starts=0)
+    first_scales, is_held = searches[-1][-2:]
+    assert (len(searches), first_scales.max(), is_held.any()) == (2, -5, False)
 
 
 @pytest.mark.slow

@@ -15,7 +15,14 @@ from numba import types
 from bayes_jmcm.arrays import Floats, Ints
 from bayes_jmcm.compiled.internals import call_internal, importing_internals
 from bayes_jmcm.compiled.jit import compile_callback, fingerprint
+from bayes_jmcm.errors import DataError
 from bayes_jmcm.inference.tuning import Run
+
+_NO_START = (
+    "The sampler can't start, because the search for the posterior's mode ended at a singular "
+    "covariance matrix. The data don't carry this many variance and dependence parameters. Try "
+    'fewer, or covariance="flexible".'
+)
 
 
 def run_nutpie(run: Run, chains: int, cores: int, seed: int, progressbar: bool) -> xr.DataTree:
@@ -26,7 +33,12 @@ def run_nutpie(run: Run, chains: int, cores: int, seed: int, progressbar: bool) 
 
     def sample(start: Callable[[int], Floats], **options: Any) -> Any:
         model = _as_model(callback, bound.table, bound, len(run.direct.start), start)
-        return nutpie.sample(model, seed=seed, chains=chains, save_warmup=False, **options)
+        try:
+            return nutpie.sample(model, seed=seed, chains=chains, save_warmup=False, **options)
+        except RuntimeError as error:
+            if "initialization points failed" not in str(error):
+                raise
+            raise DataError(_NO_START) from None
 
     start = run.direct.scattered_start
     if (starts := run.starts) is not None:

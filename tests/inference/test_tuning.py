@@ -1,5 +1,7 @@
 """Trial runs change how the sampler moves, and never what it samples or what it reports."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -101,6 +103,15 @@ def test_each_chain_goes_on_from_its_own_place(orthodont):
     run = tuning.Run(direct, 1, 4, 0.999, 1, starts)
     first = run_nutpie(run, 4, 2, seed=3, progressbar=False)["posterior"]["point"][:, 0, 0]
     np.testing.assert_allclose(np.sort(first), starts[:, 0], atol=19)
+
+
+def test_a_posterior_with_no_finite_start_gets_a_clear_error(orthodont):
+    model = bj.JointModel(GROWTH + "(1 | Subject)", orthodont, covariance="exponential")
+    direct = model.core.target(model.core.in_pymc, is_extended=False).direct()
+    # So far from the mode, the variance overflows.
+    run = tuning.Run(replace(direct, start=direct.start + 1e9), 10, 10, 0.8, 3)
+    with pytest.raises(bj.DataError, match="can't start"):
+        run_nutpie(run, 1, 1, seed=0, progressbar=False)
 
 
 def test_the_users_choices_stand_and_a_seed_gives_one_result_on_any_cores(orthodont):
