@@ -189,7 +189,7 @@ def test_the_first_model_on_real_data():
     [warned] = first_model.run_warnings(QUICK).tables.values()
     assert warned["other warnings"].item() == 0
     assert warned["divergences"].item() < 10
-    [rates] = first_model.run_arms(QUICK).tables.values()
+    rates = first_model.run_arms(QUICK).tables["False effects"]
     assert rates.loc["all"].mean() <= 0.5
     [density] = first_model.run_held_out(QUICK).tables.values()
     assert (density["gain"] > -3 * density["error"]).all()
