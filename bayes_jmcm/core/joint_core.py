@@ -184,8 +184,9 @@ class JointCore(Core):
     @property
     def has_reml(self) -> bool:
         """Whether REML, and so Kenward-Roger, is open to this model."""
-        needs_priors = self.has_smooths or not all(p.is_seen.all() for p in self.parts.values())
-        return self.is_normal_linear and not (needs_priors or self.parametrization.needs_priors)
+        is_aliased = not all(part.is_seen.all() for part in self.parts.values())
+        needs_priors = self.has_smooths or is_aliased or self.parametrization.needs_priors
+        return self.is_normal_linear and not needs_priors
 
     @property
     def has_proper_prior(self) -> bool:

@@ -99,7 +99,7 @@ class SerialCovariance(ABC):
         return 0.0
 
     def kernel_lags(self, lags: Floats) -> Floats:
-        """Return the lags in the form that the kernels pass to that function."""
+        """Return the lags in the form that the kernels pass to `Structure.correlate`."""
         return lags
 
     @property

@@ -155,8 +155,9 @@ def find_mode(
         merit = partial(_merit, for_sampler=jacobian)
         if of_mean.all():
             return mode
-        # Where components add up, a rough variance can dip wherever the others fit well, and each
-        # dip is a mode. Relaxing a smooth variance step by step avoids those, however poor it is.
+        # With variance components or a structure (`loose` is then given), a rough variance curve
+        # can dip at any visit that the rest of the model fits well, and each dip is a mode. A
+        # search from a smooth curve avoids those modes, so it is made even if it starts badly.
         if loose is None and merit(search(smooth, ~none_held)) < merit(mode) - _OUT_OF_REACH:
             return mode
         again = search(smooth, none_held)

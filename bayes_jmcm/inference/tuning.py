@@ -33,6 +33,7 @@ _LARGE_ENERGY_ERROR = 6.0
 _NEARLY_DIVERGENT = 300.0
 # If more than this share of a trial's draws diverge, even careful steps are likely to be too long.
 _MANY_DIVERGENCES = 0.003
+# The default length of a chain. A shorter run is thinned as one of this length would be.
 _USUAL_DRAWS = 1000
 # A posterior that needs the shortest steps is likely to get a warning however long the run is, so
 # the user is not kept waiting as long for it.
@@ -68,8 +69,8 @@ class _Margins(NamedTuple):
 
 # A large study's posterior is nearer to normal, so a short trial sees most of it. Its gradients
 # also cost the most.
-_SMALL_STUDY = _Margins(400, 0.95, 0.98, 0.5, _LARGE_ENERGY_ERROR)
-_LARGE_STUDY = _Margins(200, _USUAL, 0.95, 0.25, 100.0)
+_SMALL_STUDY_MARGINS = _Margins(400, 0.95, 0.98, 0.5, _LARGE_ENERGY_ERROR)
+_LARGE_STUDY_MARGINS = _Margins(200, _USUAL, 0.95, 0.25, 100.0)
 
 
 @dataclass(frozen=True)
@@ -121,7 +122,7 @@ def tuned(
     depth = min(asked.max_treedepth, 6)
     run, findings = after(Run(asked.direct, quarter, quarter, _ROUGH, depth))
     run = replace(run, target_accept=rate(_USUAL), max_treedepth=asked.max_treedepth)
-    margins = _LARGE_STUDY if target.is_large else _SMALL_STUDY
+    margins = _LARGE_STUDY_MARGINS if target.is_large else _SMALL_STUDY_MARGINS
     if not findings.is_evidently_easy(margins):
         run, findings = after(replace(run, tune=half, draws=asked.tune))
     is_rough = findings.divergent or findings.energy_error > _NEARLY_DIVERGENT

@@ -81,7 +81,7 @@ class Curvature(_Regularised):
     curve_label = "curvature of the random effects"
 
     def canonical(self, by_block: Mapping[str, Floats]) -> Floats:
-        """These lie in columns of the random effects' factor, and change sign with them."""
+        """Flip each entry of C whose column in the random effects' Cholesky factor is flipped."""
         is_flipped = by_block["random"][..., self.diagonal] < 0
         return np.where(is_flipped, -1.0, 1.0) * by_block[self.name]
 

@@ -95,8 +95,10 @@ def load(path: str | PathLike[str], *, covariance: Covariance | None = None) -> 
             model.study.notes.append(migration.SINCE_CORRECTED)
         # The estimates are coordinates in a basis, so the rebuilt basis must match the saved one.
         for name, columns in _bases(model).items():
-            # The curvature's basis is checked only if the file has it.
-            saved = arrays.get(f"{name}_columns", columns if name == "curvature" else np.zeros(0))
+            if name == "curvature" and "curvature_columns" not in arrays:
+                # The format makes this one array optional.
+                continue
+            saved = arrays[f"{name}_columns"]
             if saved.shape != columns.shape or np.any(
                 np.abs(saved - columns) > 1e-6 * np.linalg.norm(saved, axis=0)
             ):

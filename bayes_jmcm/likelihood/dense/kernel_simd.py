@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_jmcm.arrays import Floats, Ints, offsets
+from bayes_jmcm.arrays import Floats, Ints, offsets, ranges
 from bayes_jmcm.compiled import matrices
 from bayes_jmcm.compiled import vectormath as vm
 from bayes_jmcm.compiled.jit import compile_cached, fingerprint, routine, with_globals
@@ -120,8 +120,8 @@ def _lags(times: Floats, starts: Ints) -> Floats:
     """Return each block's lags, with shape (pairs, lanes), from times in the same layout."""
     earlier_counts = np.arange(len(times)) - np.repeat(starts[:-1], np.diff(starts))
     later = np.repeat(np.arange(len(times)), earlier_counts)
-    steps_back = np.repeat(offsets(earlier_counts)[1:], earlier_counts) - np.arange(len(later))
-    return times[later] - times[later - steps_back]
+    earlier = ranges(np.arange(len(times)) - earlier_counts, earlier_counts)
+    return times[later] - times[earlier]
 
 
 def restricted(evaluator: Evaluator, coordinates: Floats) -> tuple[float, Floats, Floats, Floats]:
