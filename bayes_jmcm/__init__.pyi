@@ -29,6 +29,8 @@ from .losses import entropy_loss as entropy_loss
 from .losses import kl_divergence as kl_divergence
 from .losses import quadratic_loss as quadratic_loss
 from .model import JointModel as JointModel
+from .priors.specs import OnContrast as OnContrast
+from .priors.specs import OnMean as OnMean
 from .priors.specs import Prior as Prior
 from .priors.specs import Shrinkage as Shrinkage
 from .pymc_models.longitudinal import Longitudinal as Longitudinal

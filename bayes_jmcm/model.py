@@ -51,7 +51,8 @@ class JointModel:
     priors : None, "flat" or dict
         By default weakly informative and free of units. A dict over ``"beta"``, ``"lambda"``,
         ``"gamma"`` and ``"nu"`` holds ``"flat"``, a `Prior`, a `Shrinkage`, or a dict by term.
-        Under ``"random"`` and ``"nugget"`` a `Prior` is on each sd.
+        Under ``"random"`` and ``"nugget"`` a `Prior` is on each sd. ``"means"`` holds a list of
+        `OnMean` and `OnContrast`, which are priors on marginal means and their differences.
     max_lag : float, optional
         Visits further apart than this take the no-dependence value, and cost nothing.
     missing : {"drop", "marginalize"}

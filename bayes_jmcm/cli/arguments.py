@@ -46,13 +46,14 @@ def build_parser() -> argparse.ArgumentParser:
         help="default: ridge",
     )
     fit.add_argument("--sandwich", action="store_true", help="robust errors for a point fit")
-    _add_inference(fit, None)
+    _add_inference(fit, "normal and chi-squared")
     fit.add_argument(
         "--starts",
         type=int,
         metavar="N",
         help="extra starts for a point fit (default: some for a small study)",
     )
+    _add_priors_on_means(fit)
     _add_sampling(fit)
     _add_output(fit)
 
@@ -62,7 +63,24 @@ def build_parser() -> argparse.ArgumentParser:
     trial.add_argument("--visit", metavar="COLUMN", help="the visit's label (default: the time)")
     trial.add_argument("--reference", metavar="LEVEL", help="the control arm (default: the first)")
     trial.add_argument("--adjust", choices=["holm", "simultaneous"], help="for multiplicity")
+    trial.add_argument("--method", choices=["reml", "nuts"], default="reml", help="default: reml")
+    trial.add_argument("--ratio", action="store_true", help="divide the means")
+    trial.add_argument("--null", type=float, metavar="MARGIN", help="default: 0, or 1 for a ratio")
+    trial.add_argument(
+        "--alternative",
+        choices=["two-sided", "greater", "less"],
+        default="two-sided",
+        help="the side of the margin to look for (default: two-sided)",
+    )
+    trial.add_argument(
+        "--scale",
+        choices=["response", "link"],
+        default="response",
+        help="of the means; with --ratio, the logit's gives odds ratios (default: response)",
+    )
     _add_inference(trial, "kenward-roger")
+    _add_priors_on_means(trial)
+    _add_sampling(trial)
     _add_probability(trial)
     _add_output(trial)
 
@@ -171,12 +189,37 @@ def _add_joint_model(parser: argparse.ArgumentParser, missing: str = "drop") -> 
     )
 
 
-def _add_inference(parser: argparse.ArgumentParser, default: str | None) -> None:
+def _add_inference(parser: argparse.ArgumentParser, default: str) -> None:
+    """Add --inference. The `default` is only shown, and the command applies it."""
     parser.add_argument(
         "--inference",
         choices=["satterthwaite", "kenward-roger", "CR2"],
-        default=default,
-        help=f"t and F tests of the mean (default: {default or 'normal and chi-squared'})",
+        help=f"t and F tests of the mean (default: {default})",
+    )
+
+
+def _add_priors_on_means(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that `cli.priors` reads."""
+    group = parser.add_argument_group(
+        "priors on means",
+        "Each of these may be repeated. PRIOR is a distribution, such as 'Normal(mu=0, sigma=2)' "
+        "or 'NormalMixture(w=[0.8, 0.2], mu=[-5, -5], sigma=[0.7, 7])'.",
+    )
+    repeated: dict[str, Any] = {"action": "append", "nargs": "+", "default": []}
+    group.add_argument(
+        "--on-mean", metavar=("PRIOR", "COLUMN=VALUE"), help="the mean at those values", **repeated
+    )
+    group.add_argument(
+        "--on-contrast",
+        metavar=("PRIOR FACTOR LEVEL REFERENCE", "COLUMN=VALUE"),
+        help="LEVEL minus REFERENCE, at those values",
+        **repeated,
+    )
+    group.add_argument(
+        "--prior-weights",
+        choices=["equal", "proportional", "outer", "counterfactual"],
+        default="equal",
+        help="how those means average over other factors (default: equal)",
     )
 
 

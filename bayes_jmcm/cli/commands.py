@@ -11,6 +11,7 @@ import pandas as pd
 import bayes_jmcm as bj
 from bayes_jmcm.cli import tables
 from bayes_jmcm.cli.demo import demo
+from bayes_jmcm.cli.priors import priors_on_means
 from bayes_jmcm.covariance import as_parametrization
 from bayes_jmcm.design.formula.parser import count_parts, parse_formula
 from bayes_jmcm.design.model import joint_design
@@ -23,8 +24,11 @@ from bayes_jmcm.lorelogram.results import LorelogramResult
 from bayes_jmcm.priors.joint_prior import OtherwiseFlat
 from bayes_jmcm.results.base import Result
 from bayes_jmcm.results.joint_result import JointResult
+from bayes_jmcm.results.means.questions import Question
 
 __all__ = ["demo", "fit", "lorelogram", "predict", "reshape", "select", "trial"]
+
+_SAMPLING = ("draws", "tune", "chains", "cores", "thin", "target_accept")
 
 
 def fit(arguments: Namespace) -> None:
@@ -43,6 +47,7 @@ def fit(arguments: Namespace) -> None:
     # `OtherwiseFlat` is a dict of priors in which any block that is not named gets a flat one.
     priors = OtherwiseFlat() if arguments.priors == "flat" else {}
     priors |= dict.fromkeys(arguments.shrink, bj.Shrinkage(kind=arguments.shrink_kind))
+    priors |= priors_on_means(arguments)
     model = bj.JointModel(
         arguments.formula, data, degrees=arguments.degrees, priors=priors, **options
     )
@@ -58,15 +63,23 @@ def fit(arguments: Namespace) -> None:
 
 
 def trial(arguments: Namespace) -> None:
-    """Fit a trial by REML, and print its means, differences and tests.
+    """Fit a trial by REML or sample its posterior, and print its means, contrasts and tests.
 
     A formula with only a mean part gets an unstructured covariance, as is usual in a mixed model
     for repeated measures (MMRM).
     """
     _check_outputs(arguments)
+    is_sampled = arguments.method == "nuts"
+    _refuse_flags_of_other_method(arguments, is_sampled)
+    # This checks the question now, so that a mistake in it does not waste a run of the sampler.
+    Question(
+        arguments.prob, arguments.adjust, arguments.null, arguments.alternative, arguments.ratio
+    )
+    priors = priors_on_means(arguments)
     data, options = _joint_inputs(arguments)
-    if as_family(options["family"]).is_discrete:
-        raise ValueError("trial fits by REML, so it is for continuous responses. Use fit.")
+    family = as_family(options["family"])
+    if family.is_discrete and not is_sampled:
+        raise ValueError("REML is for continuous responses. Use --method nuts.")
     formula = parse_formula(text := arguments.formula, joint_design.PART_NAMES)
     is_structure = as_parametrization(options["covariance"]).is_structure
     if count_parts(text) == 1 and not is_structure:
@@ -75,16 +88,36 @@ def trial(arguments: Namespace) -> None:
                 "An unstructured covariance already holds a subject's effects and a nugget. Beside "
                 "those, give a --covariance such as independent, or all three parts of the formula."
             )
-        # A variance for each time and a dependence for each pair of times make it unstructured.
-        text = f"{text} | C({formula.time.text}) | pair"
-    model = bj.JointModel(text, data, **options)
-    result = _corrected(model.fit_mle(reml=True), arguments.inference)
-    settings = {name: getattr(arguments, name) for name in ("reference", "adjust", "prob")}
-    analysis = {"formula": text, "inference": arguments.inference}
-    trial_tables = bj.trial_tables(result, arguments.arm, arguments.visit, **settings)
-    names = ("means", "differences", "tests")
-    extras = {name: getattr(trial_tables, name).reset_index() for name in names}
-    _output(result, arguments, _criteria(result) | settings | analysis | extras, shown=trial_tables)
+        # A variance for each time and a dependence for each pair of times make it unstructured. A
+        # discrete response's variance follows from its mean.
+        text = f"{text} | {'1' if family.is_discrete else f'C({formula.time.text})'} | pair"
+    model = bj.JointModel(text, data, priors=priors, **options)
+    fields: dict[str, Any] = {"formula": text, "method": arguments.method}
+    result: bj.Fit | bj.Posterior
+    if is_sampled:
+        result = model.sample(**_sampling(arguments))
+    else:
+        fields["inference"] = arguments.inference or "kenward-roger"
+        result = _corrected(model.fit_mle(reml=True), fields["inference"])
+        fields |= _criteria(result)
+    names = ("reference", "adjust", "prob", "scale", "ratio", "null", "alternative")
+    settings = {name: getattr(arguments, name) for name in names}
+    shown = bj.trial_tables(result, arguments.arm, arguments.visit, **settings)
+    for name in ("means", "differences", "tests"):
+        if (table := getattr(shown, name)) is not None:
+            fields[name] = table.reset_index()
+    _output(result, arguments, fields | settings, shown=shown)
+
+
+def _refuse_flags_of_other_method(arguments: Namespace, is_sampled: bool) -> None:
+    """Refuse a flag of `trial` that its --method would ignore."""
+    if is_sampled and arguments.inference:
+        raise ValueError("--inference does not go with --method nuts.")
+    if is_sampled and arguments.adjust == "holm":
+        raise ValueError("A posterior has no p-values for Holm. Use --adjust simultaneous.")
+    given = [name for name in ("seed", *_SAMPLING) if getattr(arguments, name) is not None]
+    if given and not is_sampled:
+        raise ValueError(f"--{given[0].replace('_', '-')} needs --method nuts.")
 
 
 def _corrected(result: bj.Fit, inference: str | None) -> bj.Fit:
@@ -217,8 +250,7 @@ def _schedule(words: list[str] | None) -> list[float] | list[str] | str | None:
 
 def _sampling(arguments: Namespace) -> dict[str, Any]:
     """Return the keyword arguments for `sample` that the user gave."""
-    names = ("draws", "tune", "chains", "cores", "thin", "target_accept")
-    given = {name: value for name in names if (value := getattr(arguments, name)) is not None}
+    given = {name: value for name in _SAMPLING if (value := getattr(arguments, name)) is not None}
     return {"random_seed": arguments.seed} | given
 
 
@@ -272,5 +304,9 @@ def _json_fields(result: Result, extras: dict[str, Any], notes: list[str]) -> di
         fields["edf"] = result.edf.reset_index()
     if diagnostics := getattr(result, "diagnostics", None):
         fields |= {name: getattr(diagnostics, name) for name in ("r_hat", "ess", "divergences")}
+    if result.stated_priors:
+        fields["priors_on_means"] = result.priors_on_means().reset_index()
+    if isinstance(result, bj.Posterior) and any(each.is_mixture for each in result.stated_priors):
+        fields["mixture_weights"] = result.mixture_weights().reset_index()
     fields["summary"] = result.summary().reset_index()
     return fields | {"notes": notes, "warnings": result.problems}

@@ -1,7 +1,9 @@
 """What means, contrasts, Wald tests and summaries need of any model."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,10 @@ from bayes_jmcm.design.model.groupings import Clusters
 from bayes_jmcm.design.study.study import Study
 from bayes_jmcm.design.terms.linear_predictor import Part
 from bayes_jmcm.parameters.layout import Layout
+from bayes_jmcm.priors.joint_prior import JointPrior
+from bayes_jmcm.priors.on_means import with_quantities
+from bayes_jmcm.priors.quantities import Quantity
+from bayes_jmcm.priors.specs import OnContrast, OnMean, PriorSpec
 
 
 class Core(ABC):
@@ -52,6 +58,11 @@ class Core(ABC):
         """The model's settings in one line of text, such as its family and its link."""
 
     @property
+    @abstractmethod
+    def mean_label(self) -> str:
+        """What the mean part models before its link, such as ``mean y`` or ``P(y = 1)``."""
+
+    @property
     def mean(self) -> Part:
         """The mean's linear predictor, which holds the design of the fixed effects."""
         return self.parts["beta"]
@@ -87,6 +98,23 @@ class Core(ABC):
     def has_smooths(self) -> bool:
         """Whether any part has a penalised spline, which a formula writes as ``s()``."""
         return any(part.curves for part in self.parts.values())
+
+    def quantities(self, priors: Mapping[str, PriorSpec]) -> list[Quantity]:
+        """Return the marginal means and contrasts that have a prior under ``priors["means"]``."""
+        specs = cast(list[OnMean | OnContrast], priors.get("means", []))
+        if "cutpoints" in self.layout.spans and any(isinstance(each, OnMean) for each in specs):
+            raise ValueError(
+                "An ordinal response has a mean for each cutpoint, so OnMean names no single one. "
+                "Use OnContrast, which is the same at every cutpoint."
+            )
+        return [Quantity.of(x, self.study, self.mean, self.estimability["beta"]) for x in specs]
+
+    def joint_prior(self, priors: Mapping[str, PriorSpec]) -> JointPrior:
+        """Return the prior on all the coordinates, from the `priors` that the user gave."""
+        prior, quantities = self.layout.prior(priors), self.quantities(priors)
+        return (
+            with_quantities(prior, self.layout.spans["beta"], quantities) if quantities else prior
+        )
 
     def shifts(self, points: Floats) -> tuple[pd.Index | None, Floats]:
         """Return an ordinal response's cutpoint labels, and each cutpoint's shift of the predictor.

@@ -134,7 +134,7 @@ class JointCore(Core):
             max_lag=design.study.pairs.max_lag,
             schedule=None if infers_schedule else design.study.schedule.argument,
         )
-        return cls(
+        core = cls(
             options=resolved,
             design=design,
             parametrization=parametrization,
@@ -145,9 +145,11 @@ class JointCore(Core):
             engine=family.engine(options.engine, design, parametrization, link),
             start=Start.of(layout, design, parametrization),
             priors=priors,
-            prior=layout.prior(priors),
+            prior=JointPrior.flat(layout.size),
             nu=nu_prior(priors.get("nu")) if family.nu is None else float(family.nu),
         )
+        # A prior on a marginal mean needs the rest of the model, to find its reference grid.
+        return replace(core, prior=core.joint_prior(priors))
 
     @property
     def study(self) -> Study:
@@ -164,6 +166,15 @@ class JointCore(Core):
     @property
     def usual_scale(self) -> str:
         return "link" if self.family.is_discrete else "response"
+
+    @property
+    def mean_label(self) -> str:
+        coding = self.design.coding
+        return (
+            coding.event
+            if isinstance(coding, Ranks)
+            else f"mean {self.study.formula.response.text}"
+        )
 
     @property
     def normal_constants(self) -> int:
@@ -295,8 +306,14 @@ class JointCore(Core):
             self._refuse_separation()
         total = self.engine.for_sampling.total()
         restarts = Restarts(count_starts(None, self.design, self.family.is_discrete), self.start)
-        return point.sampling_mode(
-            total, self.prior.transformed(for_sampler=True), self.nu, restarts
+        prior = self.prior.transformed(for_sampler=True).without_mixtures()
+        return point.sampling_mode(total, prior, self.nu, restarts)
+
+    def _sampling_mode_near(self, prior: JointPrior, mode: Mode) -> Mode:
+        """Return the mode under another `prior` that is nearest to `mode`."""
+        start = point.start_at(mode, prior, self.nu, self.start)
+        return point.joint_mode(
+            self.engine.for_sampling.total(), prior, self.nu, start, jacobian=True
         )
 
     def target(self, in_pymc: Callable[[], InPyMC], is_extended: bool) -> Target:
@@ -311,6 +328,7 @@ class JointCore(Core):
             self.prior.transformed(for_sampler=True),
             self.nu,
             lambda: self.sampling_mode,
+            self._sampling_mode_near,
             (lambda: None) if is_extended else engine.native,
             lambda: (in_pymc().model, in_pymc().start),
             {"response": Variable(self.design.response[study.input_order], ROW, rows)},

@@ -18,7 +18,7 @@ from numba import types
 
 from bayes_jmcm.arrays import Bools, Floats, Ints
 from bayes_jmcm.compiled.jit import compile_callback, fingerprint, with_globals
-from bayes_jmcm.compiled.pointers import Bound, caller
+from bayes_jmcm.compiled.pointers import Bound, caller, signature_key
 from bayes_jmcm.covariance.fisher import Angle, Ratio
 from bayes_jmcm.inference import density
 from bayes_jmcm.inference.mode import Mode, Quadratic
@@ -111,6 +111,11 @@ class Direct:
         # Only the fixed normal precisions belong here, so this follows `_lay_out_scales`, which
         # adds a horseshoe's, and precedes the loop, which reuses the row for the other priors.
         rows[density.GRADIENT], curvature = quadratic.given(prior.mean, rows[density.PRECISION])
+        if not prior.learned:
+            # This step is zero unless the mode is that of another prior, as it is for a component
+            # of a mixture. With learned scales the density takes the step itself.
+            step = np.linalg.solve(curvature, rows[density.GRADIENT])
+            rows[density.CENTRE] += quadratic.preconditioner @ step
         for indices, marginal in prior.marginals:
             if isinstance(marginal, NormalInZ):
                 transforms[indices] = _IN_Z[type(marginal.scale)]
@@ -162,15 +167,20 @@ class Direct:
         nutpie is the NUTS sampler. The table holds the addresses of the density and its arrays, so
         the caller must keep the `Bound` for as long as the sampler runs.
         """
+        bound = self.bound()
+        return nutpie_callback(bound.signature), bound
+
+    def bound(self) -> Bound:
+        """Return the log posterior as a function of the point, for other compiled code to call."""
         # `start` serves only as an example of a point, from which numba takes the type.
-        bound = Bound.of(density.compiled(), (self.start,), True, self.arrays, kept=self)
-        return _callback(bound.signature), bound
+        return Bound.of(density.compiled(), (self.start,), True, self.arrays, kept=self)
 
     def variables(self, points: Floats) -> dict[str, Variable]:
         """Return the variables of ``pymc_model``, except for the reported coefficients.
 
         The sampler's `points` have shape (chains, draws, parameters). The variables are the prior
-        coordinates, nu if it is estimated, and these of each learned group:
+        coordinates, any ``means`` that have priors, nu if it is estimated, and these of each
+        learned group:
 
         - ``strength`` is the prior precision that the overall scale implies.
         - ``multiple`` is the overall scale in the sampler's units, as in `_lay_out_scales`.
@@ -185,6 +195,9 @@ class Direct:
         )
         coordinates = values[..., count : count + size]
         result = {"coordinates": Variable(coordinates, "coordinate", np.arange(size))}
+        if self.prior.quantities:
+            places, labels, offsets = self.prior.stated_means()
+            result["means"] = Variable(coordinates[..., places] + offsets, "quantity", labels)
         if not isinstance(self.nu, float):
             result["nu"] = Variable(np.exp(points[..., -1]))
         if isinstance(self.nu, FlatNu):
@@ -262,7 +275,7 @@ def _lay_out_scales(
 
 
 @cache
-def _callback(signature: Any) -> Any:
+def nutpie_callback(signature: Any) -> Any:
     """Compile `_for_nutpie` as a C function, for a density with this numba signature."""
     doubles = types.CPointer(types.double)
     return compile_callback(
@@ -270,11 +283,11 @@ def _callback(signature: Any) -> Any:
         # This is the C signature that nutpie expects, in the order of `_for_nutpie`'s arguments.
         types.int64(types.uint64, doubles, doubles, doubles, types.int64),
         # The key on disk changes with the source of this module or of the density's.
-        fingerprint([_for_nutpie, density.compiled.__wrapped__]),
+        fingerprint([_for_nutpie, density.compiled.__wrapped__]) + signature_key(signature),
     )
 
 
-# `_callback` sets this global in its copy of `_for_nutpie`.
+# `nutpie_callback` sets this global in its copy of `_for_nutpie`.
 _call: Any = None
 
 

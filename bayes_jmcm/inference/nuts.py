@@ -16,8 +16,9 @@ from bayes_jmcm.arrays import Seed
 from bayes_jmcm.compiled.internals import InternalsChanged
 from bayes_jmcm.compiled.notice import explaining_compilation
 from bayes_jmcm.errors import check_choice, listing, warn
-from bayes_jmcm.inference import traces
-from bayes_jmcm.inference.direct import Direct, Variable
+from bayes_jmcm.inference import conflict, traces
+from bayes_jmcm.inference.direct import Variable
+from bayes_jmcm.inference.direct_mixture import Compiled
 from bayes_jmcm.inference.nutpie_adapter import run_nutpie
 from bayes_jmcm.inference.target import Target
 from bayes_jmcm.inference.tuning import FEWEST_TUNING_STEPS, Run, tuned
@@ -70,10 +71,11 @@ def sample_nuts(
     is_plain = set(options) <= {"nuts", "var_names"} and set(options["nuts"]) <= set(_NUTS_OPTIONS)
     if is_plain and not options.get("var_names"):
         try:
-            if (direct := target.direct()) is not None:
-                return _sample_direct(
+            if (direct := target.direct(seed)) is not None:
+                idata = _sample_direct(
                     target, direct, seed, progressbar, settings, thin, options["nuts"]
                 )
+                return _with_modes_checked(target, idata, has_weighed_mixtures=True)
         except InternalsChanged as error:
             warn(
                 "This version of PyMC, PyTensor, numba or nutpie lacks something that the fast "
@@ -111,12 +113,28 @@ def sample_nuts(
         idata = traces.finished_draws(idata, settings["chains"], settings["draws"])
     idata["posterior"] = idata["posterior"].to_dataset()[names]
     idata["sample_stats"] = traces.numeric_statistics(idata)
-    return traces.thinned(idata, thin or 1)
+    return _with_modes_checked(target, traces.thinned(idata, thin or 1), has_weighed_mixtures=False)
+
+
+def _with_modes_checked(
+    target: Target, idata: xr.DataTree, has_weighed_mixtures: bool
+) -> xr.DataTree:
+    """Record it among the draws' attributes if they miss a mode that priors on means have made.
+
+    The compiled sampler weighs a mixture's modes exactly, so those need no check.
+    """
+    prior = target.prior
+    if conflict.may_have_modes(prior.without_mixtures() if has_weighed_mixtures else prior):
+        summits = conflict.summits(conflict.find_modes(prior, target.mode(), target.mode_near))
+        draws = idata["posterior"]["means"].to_numpy().reshape(-1, len(prior.quantities))
+        if problem := conflict.describe_missed(summits, prior, draws):
+            idata["posterior"].attrs[conflict.MISSED_MODE] = problem
+    return idata
 
 
 def _sample_direct(
     target: Target,
-    direct: Direct,
+    direct: Compiled,
     seed: int,
     progressbar: bool,
     settings: dict[str, int],

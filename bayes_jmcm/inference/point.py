@@ -3,10 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from bayes_jmcm.arrays import Floats
+from bayes_jmcm.inference import conflict
+from bayes_jmcm.inference.conflict import Summit
 from bayes_jmcm.inference.mode import Mode, find_mode
 from bayes_jmcm.inference.optimise import Objective, normal_log_prior
 from bayes_jmcm.inference.restarts import Peak, Restarts, search
@@ -38,6 +41,8 @@ class Estimate:
         If the starts ended at several maxima, the log-likelihood at each, this one's first.
     flat : shape (k + 1, directions), optional
         Directions in which the likelihood does not change. `root` leaves them out.
+    conflicting : tuple of Summit
+        If priors on means give the posterior several modes, all of them, this one first.
     """
 
     parameters: Floats
@@ -47,6 +52,7 @@ class Estimate:
     strengths: dict[str, float]
     maxima: tuple[float, ...] = ()
     flat: Floats | None = None
+    conflicting: tuple[Summit, ...] = ()
 
 
 def given_nu(total: Total, nu: float) -> Objective:
@@ -142,7 +148,7 @@ def estimate(
     If nu has a flat prior and no finite nu beats the normal family, return the normal fit.
     """
 
-    def fit(start: Start) -> Peak[Mode]:
+    def fit(prior: JointPrior, start: Start) -> Peak[Mode]:
         mode = joint_mode(total, prior, nu, start)
         if isinstance(nu, FlatNu):
             limit = joint_mode(total, prior, math.inf, start)
@@ -151,8 +157,20 @@ def estimate(
         # Learned scales are chosen by their marginal posterior, so that ranks their modes too.
         return _peak(mode, start, mode.log_mass() if prior.learned else mode.maximum.value)
 
-    peaks = _search_modes(fit, total, prior, nu, start, restarts)
-    return best([_as_estimate(total, prior, nu, peak.result) for peak in peaks])
+    def mode_near(prior: JointPrior, mode: Mode) -> Mode:
+        return fit(prior, start_at(mode, prior, nu, start)).result
+
+    unimodal = prior.without_mixtures()
+    first, *others = _search_modes(partial(fit, unimodal), total, unimodal, nu, start, restarts)
+    modes = conflict.find_modes(prior, first.result, mode_near)
+    found = [modes[0], *(peak.result for peak in others)]
+    highest = best([_as_estimate(total, prior, nu, mode) for mode in found])
+    return replace(highest, conflicting=conflict.summits(modes))
+
+
+def start_at(mode: Mode, prior: JointPrior, nu: float | Marginal, start: Start) -> Start:
+    """Return the `start` of a search for the maximum that is nearest to a `mode`."""
+    return start.at(mode.parameters[: len(prior.mean)], _nu_at(mode, prior, nu))
 
 
 def _peak(mode: Mode, start: Start, height: float) -> Peak[Mode]:

@@ -13,6 +13,7 @@ from scipy.linalg import block_diag
 from bayes_jmcm.arrays import Floats
 from bayes_jmcm.inference import density
 from bayes_jmcm.inference.direct import Direct, block_ends
+from bayes_jmcm.inference.direct_mixture import Compiled
 
 # The number of draws at which `rewhitened` takes the curvature, and its finite-difference step in
 # posterior sds.
@@ -21,13 +22,23 @@ _CURVATURE_DRAWS, _DIFFERENCE_STEP = 16, 1e-4
 _LEAST_CURVATURE = 0.05
 
 
-def rewhitened(direct: Direct, points: Floats, orthogonal_size: int) -> tuple[Direct, Floats]:
+def rewhitened(direct: Compiled, points: Floats, orthogonal_size: int) -> tuple[Compiled, Floats]:
     """Return the same posterior, whitened by its average gradient and curvature over `points`.
 
     `points` are draws with shape (chains, draws, parameters). The second result has each
     chain's last point in the new whitening. The first `orthogonal_size` coordinates are
     whitened apart from the others, which saves most of the work of each factorisation.
     """
+    if isinstance(direct, Direct):
+        return _rewhitened(direct, points, orthogonal_size)
+    # Each component is averaged over the same points, which keeps their whitenings alike.
+    moved = [_rewhitened(component, points, orthogonal_size) for component in direct.components]
+    likeliest = direct.responsibilities(points[:, -1]).sum(axis=0).argmax()
+    return replace(direct, components=tuple(each for each, _ in moved)), moved[likeliest][1]
+
+
+def _rewhitened(direct: Direct, points: Floats, orthogonal_size: int) -> tuple[Direct, Floats]:
+    """Do the work of `rewhitened` for a posterior whose prior has no mixture."""
     arrays, count, size = direct.arrays, len(direct.arrays.kinds), len(direct.prior.mean)
     steps = np.apply_along_axis(partial(_step, direct), -1, points)
     draws = np.concatenate([steps, points[..., count + size :]], axis=-1)

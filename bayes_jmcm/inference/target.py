@@ -9,6 +9,7 @@ import numpy as np
 from bayes_jmcm.arrays import Floats
 from bayes_jmcm.compiled.pointers import Bound
 from bayes_jmcm.inference.direct import Direct, Variable
+from bayes_jmcm.inference.direct_mixture import Compiled, DirectMixture
 from bayes_jmcm.inference.mode import Mode
 from bayes_jmcm.parameters.components import Components
 from bayes_jmcm.parameters.layout import Layout
@@ -36,6 +37,9 @@ class Target:
         The t family's degrees of freedom if they are fixed, or their prior if they are estimated.
     mode : callable
         Returns the posterior mode and its Laplace approximation, which whitens the coordinates.
+        If the prior has mixtures, it is the mode under `JointPrior.without_mixtures`.
+    mode_near : callable
+        Takes another prior and a mode, and returns the nearest mode under that prior.
     likelihood : callable
         Returns the compiled likelihood, or None if only the PyMC model has the whole posterior.
     in_pymc : callable
@@ -52,6 +56,7 @@ class Target:
     prior: JointPrior
     nu: float | Marginal
     mode: Callable[[], Mode]
+    mode_near: Callable[[JointPrior, Mode], Mode]
     likelihood: Callable[[], Bound | None]
     in_pymc: Callable[[], tuple["pm.Model", dict[str, Floats]]]
     observed: dict[str, Variable] = field(default_factory=dict)
@@ -83,10 +88,16 @@ class Target:
         chosen = [*self.reported(coordinates).values(), *others]
         return np.concatenate([np.atleast_3d(variable.values) for variable in chosen], axis=-1)
 
-    def direct(self) -> Direct | None:
-        """Return the compiled posterior, or None if this model must be sampled through PyMC."""
-        if not Direct.can_hold(self.prior, self.nu) or (likelihood := self.likelihood()) is None:
+    def direct(self, seed: int = 0) -> Compiled | None:
+        """Return the compiled posterior, or None if this model must be sampled through PyMC.
+
+        The `seed` is for drawing the components of any mixture priors.
+        """
+        is_compiled = Direct.can_hold(self.prior.without_mixtures(), self.nu)
+        if not is_compiled or (likelihood := self.likelihood()) is None:
             return None
+        if self.prior.mixtures:
+            return DirectMixture.of(likelihood, self.prior, self.nu, self.mode(), seed)
         return Direct.of(likelihood, self.prior, self.nu, self.mode())
 
     def reported(self, coordinates: Floats) -> dict[str, Variable]:

@@ -20,7 +20,7 @@ import xarray as xr
 
 from bayes_jmcm.arrays import Floats
 from bayes_jmcm.inference.diagnostics import effective_sizes
-from bayes_jmcm.inference.direct import Direct
+from bayes_jmcm.inference.direct_mixture import Compiled
 from bayes_jmcm.inference.rewhitening import rewhitened
 from bayes_jmcm.inference.target import Target
 
@@ -88,7 +88,7 @@ class Run:
         One draw is kept from each this many.
     """
 
-    direct: Direct
+    direct: Compiled
     tune: int
     draws: int
     target_accept: float

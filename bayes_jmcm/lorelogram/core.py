@@ -66,6 +66,10 @@ class LorelogramCore(Core):
             kind = f"binary, the event is {levels[1]}"
         return f"{kind}; {self.link} link{self.study.pairs.band_description}"
 
+    @property
+    def mean_label(self) -> str:
+        return event(self.design)
+
     @cached_property
     def too_few(self) -> list[str]:
         """Warnings that there are too few subjects for reliable sandwich standard errors."""
@@ -108,19 +112,26 @@ class LorelogramCore(Core):
         It is the prior times the adjusted pairwise likelihood, which stands in for a full
         likelihood because a lorelogram specifies only the margins and the pairwise odds ratios.
         """
-        pairwise, prior = self.pairwise, self.layout.prior(priors)
+        pairwise, prior = self.pairwise, self.joint_prior(priors)
         likelihood = partial(pairwise.value_and_gradient, self.link)
-        mode = find_mode(likelihood, prior, pairwise.centre, self._spread, jacobian=True)
+        find = partial(find_mode, likelihood, spread=self._spread, jacobian=True)
+        mode = find(prior.without_mixtures(), pairwise.centre)
 
         def in_pymc() -> tuple["pm.Model", dict[str, Floats]]:
             from bayes_jmcm.lorelogram.pymc_model import build
 
             with PYTENSOR:
-                return build(pairwise, self.link, self.layout, mode)
+                return build(pairwise, self.link, self.layout, prior, mode)
 
         nu = np.inf  # a lorelogram has no t degrees of freedom to sample
         return Target(
-            self.layout, prior, nu, lambda: mode, partial(pairwise.native, self.link), in_pymc
+            self.layout,
+            prior,
+            nu,
+            lambda: mode,
+            lambda other_prior, near: find(other_prior, near.parameters),
+            partial(pairwise.native, self.link),
+            in_pymc,
         )
 
 

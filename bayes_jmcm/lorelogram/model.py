@@ -193,8 +193,9 @@ class Lorelogram:
         shrinkage : Shrinkage, float or None
             The prior on the association. None gives the weak default prior.
         priors : dict, optional
-            Priors for ``"beta"`` and ``"alpha"``, as in `JointModel`. One for ``"alpha"`` takes the
-            place of `shrinkage`. The other arguments are as in `JointModel.sample`.
+            Priors for ``"beta"``, ``"alpha"`` and ``"means"``, as in `JointModel`. One for
+            ``"alpha"`` takes the place of `shrinkage`. The other arguments are as in
+            `JointModel.sample`.
         """
         from bayes_jmcm.inference.nuts import sample_nuts
 

@@ -5,6 +5,7 @@ from bayes_jmcm.plots.association import lorelogram, lorelogram_surface
 from bayes_jmcm.plots.checks import chains, mahalanobis_qq, residual_qq, variogram_check
 from bayes_jmcm.plots.fitted import correlation_map, correlations, curves, regressogram
 from bayes_jmcm.plots.loo import loo_pit, pareto_k
+from bayes_jmcm.plots.priors import priors_on_means
 from bayes_jmcm.plots.sources import variogram
 from bayes_jmcm.plots.subjects import forecast, profiles
 
@@ -19,6 +20,7 @@ __all__ = [
     "lorelogram_surface",
     "mahalanobis_qq",
     "pareto_k",
+    "priors_on_means",
     "profiles",
     "regressogram",
     "residual_qq",

@@ -14,7 +14,10 @@ _MOST_LEVEL_CHARACTERS = 36
 
 @legible
 def trial(tables: TrialTables, *, axes: style.Row | None = None) -> style.Row:
-    """Plot the arms' least-squares means and their differences, with intervals, on two axes."""
+    """Plot the arms' least-squares means and their contrasts, with intervals, on two axes.
+
+    A dashed line marks the `null` of the tests, if that is a margin.
+    """
     if tables.means.index.nlevels > 2:
         raise ValueError("An ordinal response has a mean for each cutpoint. See the tables.")
     axes = style.panels(axes, 2)
@@ -23,15 +26,19 @@ def trial(tables: TrialTables, *, axes: style.Row | None = None) -> style.Row:
         raise ValueError(f"It takes at most {len(style.GROUP_COLOURS)} arms, not {len(arms)}.")
     colours = dict(zip(map(style.plain, arms), style.GROUP_COLOURS, strict=False))
     _by_visit(axes[0], tables.means, colours, tables.quantity)
-    _by_visit(axes[1], tables.differences, colours, "difference")
-    axes[1].axhline(0, color=style.FAINT, linewidth=1, zorder=0)
+    _by_visit(axes[1], tables.differences, colours, tables.comparison)
+    axes[1].axhline(int(tables.ratio), color=style.FAINT, linewidth=1, zorder=0)
+    if tables.null not in (None, int(tables.ratio)):
+        axes[1].axhline(tables.null, color=style.FAINT, linestyle="--", label="margin", zorder=0)
+    for ax in axes:
+        style.legend_on_top(ax)
     return axes
 
 
 def _by_visit(ax: Axes, table: pd.DataFrame, colours: dict[str, str], quantity: str) -> None:
     """Draw each series of estimates against the visits, with error bars.
 
-    Visits with text labels are evenly spaced. A difference "A - B" takes the colour of arm A.
+    Visits with text labels are evenly spaced. "A - B" and "A / B" take the colour of arm A.
     """
     visits, series = table.index.unique(0), table.index.unique(1)
     is_number = pd.api.types.is_numeric_dtype(visits)
@@ -42,10 +49,12 @@ def _by_visit(ax: Axes, table: pd.DataFrame, colours: dict[str, str], quantity: 
     for i, level in enumerate(series):
         rows, name = table.xs(level, level=1), style.plain(level)
         # Take the longest match, since an arm's own name may contain " - ".
-        arm = max((arm for arm in colours if f"{name} - ".startswith(f"{arm} - ")), key=len)
-        bars = [rows["estimate"] - rows["lower"], rows["upper"] - rows["estimate"]]
+        starts = [arm for arm in colours if f"{name} - ".startswith((f"{arm} - ", f"{arm} / "))]
+        arm = max(starts, key=len)
         at = x[rows.index] + gap * (i - (len(series) - 1) / 2)
-        ax.errorbar(at, rows["estimate"], bars, fmt="o-", ms=4, color=colours[arm], label=name)
+        # A skewed posterior's mean can lie outside its interval, which errorbar would refuse.
+        ax.vlines(at, rows["lower"], rows["upper"], color=colours[arm])
+        ax.plot(at, rows["estimate"], "o-", ms=4, color=colours[arm], label=name)
     if is_number:
         style.time_ticks(ax.xaxis, x)
     else:
@@ -53,4 +62,3 @@ def _by_visit(ax: Axes, table: pd.DataFrame, colours: dict[str, str], quantity: 
         is_long = sum(map(len, labels)) > _MOST_LEVEL_CHARACTERS
         ax.set_xticks(x, labels, rotation=45 * is_long, ha="right" if is_long else "center")
     style.label(ax, visits.name, quantity)
-    style.legend_on_top(ax)

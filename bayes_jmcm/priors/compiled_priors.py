@@ -44,11 +44,13 @@ def as_student(marginal: object) -> Student | None:
     keys = {key for key in _AS_STUDENT[name] if isinstance(key, str)}
     if not keys - set(_DEFAULTS) <= set(given) <= keys:
         return None
+    if name.startswith("Half") and marginal.origin:
+        return None
     location, scale, nu = (
         np.asarray((_DEFAULTS | given)[key] if isinstance(key, str) else key, float)
         for key in _AS_STUDENT[name]
     )
-    return Student(location, scale**-2, 1 / nu, name.startswith("Half"))
+    return Student(location - marginal.origin, scale**-2, 1 / nu, name.startswith("Half"))
 
 
 def as_gamma(marginal: object) -> tuple[float, float] | None:

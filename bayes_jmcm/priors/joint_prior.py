@@ -7,7 +7,7 @@ scales, or it is a reported coefficient with a `Marginal` of its own.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import Self, cast
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -17,7 +17,9 @@ from bayes_jmcm.errors import check_choice, suggestion
 from bayes_jmcm.priors.components import SdPrior
 from bayes_jmcm.priors.learned import LearnedShrinkage
 from bayes_jmcm.priors.marginal import DefaultNu, FlatNu, Marginal, NamedMarginal, OnCoefficients
-from bayes_jmcm.priors.specs import Prior, Priors, PriorSpec, Shrinkage
+from bayes_jmcm.priors.mixture import NormalMixture
+from bayes_jmcm.priors.quantities import Quantity
+from bayes_jmcm.priors.specs import OnContrast, OnMean, Prior, Priors, PriorSpec, Shrinkage
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,9 @@ class JointPrior:
         The groups of prior coordinates whose precision depends on learned scales.
     marginals
         The other priors, each with the positions of the prior coordinates that it covers.
+    quantities
+        The marginal means and contrasts that are prior coordinates, each after its position. See
+        ``on_means.py``.
     """
 
     to_coordinates: Floats
@@ -42,6 +47,7 @@ class JointPrior:
     precision: Floats
     learned: tuple[LearnedShrinkage, ...] = ()
     marginals: tuple[tuple[Ints, OnCoefficients], ...] = ()
+    quantities: tuple[tuple[int, Quantity], ...] = ()
 
     IMPROPER = (
         "A flat prior can't be drawn from. Give every part a proper prior; a fixed strength needs "
@@ -54,6 +60,33 @@ class JointPrior:
         covered = sum(len(group.indices) for group in self.learned)
         covered += sum(len(indices) for indices, _ in self.marginals)
         return np.count_nonzero(self.precision) + covered == len(self.mean)
+
+    @property
+    def mixtures(self) -> list[tuple[int, NormalMixture]]:
+        """The mixture priors, each after the position of its prior coordinate."""
+        return [(at[0], prior) for at, prior in self.marginals if isinstance(prior, NormalMixture)]
+
+    def stated_means(self) -> tuple[list[int], list[str], Floats]:
+        """Return the positions of the `quantities`, their labels, and their offsets."""
+        places, labels = [x for x, _ in self.quantities], [x.label for _, x in self.quantities]
+        return places, labels, np.array([quantity.offset for _, quantity in self.quantities])
+
+    def with_normal(self, places: Ints | int, mean: Floats | float, sd: Floats | float) -> Self:
+        """Return this prior with normal ones at `places`, in place of any marginal there."""
+        means, precisions = self.mean.copy(), self.precision.copy()
+        means[places], precisions[places] = mean, np.power(sd, -2.0)
+        kept = tuple(pair for pair in self.marginals if not np.isin(pair[0], places).any())
+        return replace(self, mean=means, precision=precisions, marginals=kept)
+
+    def without_mixtures(self) -> Self:
+        """Return this prior with each mixture replaced by the normal of the same mean and sd.
+
+        Its posterior has one mode, which lies among those of the mixture's posterior.
+        """
+        prior = self
+        for place, mixture in self.mixtures:
+            prior = prior.with_normal(place, mixture.mean, mixture.sd)
+        return prior
 
     def transformed(self, for_sampler: bool) -> "JointPrior":
         """Return the same prior, with any sds transformed as a sampler or an optimiser needs."""
@@ -86,6 +119,7 @@ class JointPrior:
             np.concatenate([self.precision, other.precision]),
             self.learned + tuple(replace(g, indices=g.indices + shift) for g in other.learned),
             self.marginals + tuple((indices + shift, prior) for indices, prior in other.marginals),
+            self.quantities + tuple((place + shift, each) for place, each in other.quantities),
         )
 
     def split_scales(self, log_scales: Floats) -> list[tuple[LearnedShrinkage, Floats]]:
@@ -142,7 +176,7 @@ class OtherwiseFlat(dict[str, PriorSpec]):
 
 
 def by_name(priors: Priors | None, names: list[str]) -> dict[str, PriorSpec]:
-    """Validate the `priors` argument, and return it as a dict whose keys are among `names`."""
+    """Validate the `priors` argument, and return it as a dict over `names` and "means"."""
     if priors is None:
         return {}
     if isinstance(priors, str):
@@ -153,13 +187,25 @@ def by_name(priors: Priors | None, names: list[str]) -> dict[str, PriorSpec]:
             f'priors must be None, "flat", or a dict over {", ".join(names)}: {priors!r}'
         )
     for name in priors:
-        if name not in names:
-            raise ValueError(f"priors has the key {name!r}. {suggestion(str(name), names)}")
+        if name not in (keys := [*names, "means"]):
+            raise ValueError(f"priors has the key {name!r}. {suggestion(str(name), keys)}")
     if isinstance(priors, OtherwiseFlat):
         priors = dict.fromkeys(names, "flat") | priors
-    return {
-        name: dict(spec) if isinstance(spec, Mapping) else spec for name, spec in priors.items()
+    specs: dict[str, PriorSpec] = {
+        name: dict(x) if isinstance(x, Mapping) else x for name, x in priors.items()
     }
+    on_means = _as_list(specs.pop("means", None))
+    return specs | {"means": on_means} if on_means else specs
+
+
+def _as_list(on_means: object) -> list[OnMean | OnContrast]:
+    """Validate the entry "means" of the `priors` argument."""
+    listed = list(on_means) if isinstance(on_means, list | tuple) else [on_means]
+    if on_means is not None and not all(isinstance(each, OnMean | OnContrast) for each in listed):
+        raise ValueError(
+            f'priors["means"] must be a list of bj.OnMean and bj.OnContrast: {on_means!r}'
+        )
+    return [each for each in listed if isinstance(each, OnMean | OnContrast)]
 
 
 def shrunk_terms(priors: Priors | None) -> dict[str, list[str]]:

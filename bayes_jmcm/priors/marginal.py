@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Protocol
@@ -11,6 +12,8 @@ import numpy as np
 from bayes_jmcm.arrays import Floats, Tensor
 from bayes_jmcm.priors.specs import Prior
 from bayes_jmcm.threads import PYTENSOR
+
+_DRAWS_FOR_QUANTILE = 10_000
 
 
 class Density(NamedTuple):
@@ -122,13 +125,20 @@ class FlatNu:
 class NamedMarginal:
     """A `Prior` on `size` parameters, with the transform that PyMC gives its distribution.
 
-    It has the methods of both `Marginal` and `OnCoefficients`.
+    It has the methods of both `Marginal` and `OnCoefficients`. The `prior` is that of the
+    parameters plus `origin`.
     """
 
     prior: Prior
     size: int
+    origin: float = 0.0
 
     def __post_init__(self) -> None:
+        if self.prior.distribution == "NormalMixture":
+            raise ValueError(
+                "A NormalMixture is a prior for a mean or a contrast, and not for coefficients. "
+                'Give it as priors={"means": [bj.OnMean(...)]}, or with bj.OnContrast.'
+            )
         try:
             at_start = self(self.unconstrain(np.full(self.size, np.nan))).log_prior
         except (TypeError, ValueError, AssertionError) as error:
@@ -148,7 +158,7 @@ class NamedMarginal:
         with PYTENSOR, np.errstate(all="ignore"):
             free, typical = (
                 self.forward(_tensor(value)).eval(mode="FAST_COMPILE")
-                for value in (guess, support_point(self._rv))
+                for value in (guess, support_point(self._rv) - self.origin)
             )
         return np.where(np.isfinite(free), free, typical)
 
@@ -160,7 +170,7 @@ class NamedMarginal:
     def forward(self, value: Tensor) -> Tensor:
         if self._transform is None:
             return value
-        return self._transform.forward(value, *self._rv.owner.inputs)
+        return self._transform.forward(value + self.origin, *self._rv.owner.inputs)
 
     def backward(self, free: Tensor) -> tuple[Tensor, Tensor]:
         """Return the constrained values, and the log Jacobian of the transform."""
@@ -168,12 +178,12 @@ class NamedMarginal:
             return free, _tensor(0.0)
         inputs = self._rv.owner.inputs
         log_jacobian = self._transform.log_jac_det(free, *inputs).sum()
-        return self._transform.backward(free, *inputs), log_jacobian
+        return self._transform.backward(free, *inputs) - self.origin, log_jacobian
 
     def log_density(self, value: Tensor) -> Tensor:
         import pymc as pm
 
-        return pm.logp(self._rv, value).sum()
+        return pm.logp(self._rv, value + self.origin).sum()
 
     def log_densities(self, values: Floats) -> Floats:
         return evaluate_at_many(self.log_density, values)
@@ -195,7 +205,20 @@ class NamedMarginal:
         with PYTENSOR:
             function, generator = self._sampler
             generator.set_value(rng, borrow=True)
-            return function()
+            return function() - self.origin
+
+    def quantile(self, prob: float) -> float:
+        """Return a quantile of the first parameter, or NaN if the prior is improper."""
+        import pymc as pm
+
+        with PYTENSOR:
+            with suppress(NotImplementedError):
+                return pm.icdf(self._rv, prob).eval(mode="FAST_COMPILE")[0] - self.origin
+            with suppress(NotImplementedError):
+                # PyMC has no quantile function for this distribution.
+                draws = pm.draw(self._rv, _DRAWS_FOR_QUANTILE, random_seed=0, mode="FAST_COMPILE")
+                return float(np.quantile(draws[:, 0], prob)) - self.origin
+        return math.nan
 
     @cached_property
     def _built(self) -> tuple[Tensor, Any]:

@@ -2,12 +2,14 @@
 
 import inspect
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Any
 
 import numpy as np
+from pandas.api.types import is_list_like
 
+from bayes_jmcm.arrays import At
 from bayes_jmcm.errors import check_choice, suggestion
 
 
@@ -15,7 +17,8 @@ from bayes_jmcm.errors import check_choice, suggestion
 class Prior:
     """A PyMC distribution, by name, on coefficients in the units in which they are reported.
 
-    Parameters may be numbers, or lists with one entry for each term.
+    Parameters may be numbers, or lists with one entry for each term. `OnMean` and `OnContrast`
+    put a prior on a marginal mean or a contrast instead.
 
     Examples
     --------
@@ -57,7 +60,7 @@ def parameter_names(distribution: str) -> list[str]:
     known: dict[str, Any] = {
         name: member
         for name, member in vars(pm).items()
-        if isinstance(member, type) and issubclass(member, pm.Continuous)
+        if isinstance(member, type) and issubclass(member, pm.Continuous | pm.NormalMixture)
     }
     if distribution not in known:
         raise ValueError(
@@ -115,8 +118,114 @@ class Shrinkage:
         return self.constant == "flat" or (self.constant is None and self.strength is not None)
 
 
-# What a user may give for one block, and for a whole model.
-type PriorSpec = str | Prior | Shrinkage | Mapping[str, str | Prior | Shrinkage] | None
+@dataclass(frozen=True)
+class OnMean:
+    """A prior on one marginal mean, on the link's scale. List it under ``priors["means"]``.
+
+    The mean has exactly this prior, however the formula is coded.
+
+    Parameters
+    ----------
+    at : dict
+        The values of some columns. The mean is that of ``marginal_means(at=at, scale="link")``, so
+        it averages over a list of values and over the other factors.
+    prior : Prior
+        Any continuous distribution, or a ``"NormalMixture"``.
+    weights : {"equal", "proportional", "outer", "counterfactual"}
+        As in `Fit.marginal_means`.
+
+    Examples
+    --------
+    >>> robust = bj.Prior("NormalMixture", w=[0.8, 0.2], mu=[21, 21], sigma=[0.3, 3])
+    >>> priors = {"means": [bj.OnMean({"Sex": "Female", "age": 8}, robust)]}
+    >>> children = bj.datasets.load("orthodont")
+    >>> model = bj.JointModel("distance | Subject | age ~ Sex * age", children, priors=priors)
+    >>> model.fit_map().priors_on_means()["estimate"].round(1).tolist()
+    [21.0]
+    """
+
+    at: At = field(hash=False)
+    prior: Prior
+    weights: str = field(default="equal", kw_only=True)
+
+    def __post_init__(self) -> None:
+        vars(self).update(at=_checked_at(self, self.at))
+
+    def __repr__(self) -> str:
+        return _as_call(self, 2)
+
+
+@dataclass(frozen=True)
+class OnContrast:
+    """A prior on one difference of marginal means, on the link's scale.
+
+    List it under ``priors["means"]``. Under the logit link it is a log odds ratio, and under the
+    log link it is the log of a ratio of means.
+
+    Parameters
+    ----------
+    factor : str
+        The column whose values are compared.
+    level
+        The value of `factor` from whose mean that of `reference` is subtracted.
+    prior : Prior
+        Any continuous distribution, or a ``"NormalMixture"``.
+    reference, at, weights
+        As in `Fit.contrast`.
+
+    Examples
+    --------
+    >>> sceptical = bj.OnContrast("Sex", "Male", bj.Prior("Normal", mu=0, sigma=0.5), at={"age": 8})
+    >>> children, priors = bj.datasets.load("orthodont"), {"means": [sceptical]}
+    >>> model = bj.JointModel("distance | Subject | age ~ Sex * age", children, priors=priors)
+    >>> model.fit_map().contrast("Sex", at={"age": 8})["estimate"].round(1).tolist()
+    [0.3]
+    """
+
+    factor: str
+    level: object
+    prior: Prior
+    _: KW_ONLY
+    reference: object = None
+    at: At | None = field(default=None, hash=False)
+    weights: str = "equal"
+
+    def __post_init__(self) -> None:
+        vars(self).update(at=_checked_at(self, {} if self.at is None else self.at))
+        if self.level is None or any(map(is_list_like, (self.level, self.reference))):
+            raise ValueError("OnContrast takes one level of the factor, and at most one reference.")
+
+    def __repr__(self) -> str:
+        return _as_call(self, 3)
+
+
+def _checked_at(spec: OnMean | OnContrast, at: object) -> dict[str, Any]:
+    """Check the arguments that both classes take, and return a copy of `at` with plain lists."""
+    if not isinstance(spec.prior, Prior):
+        raise ValueError(f"The prior of {type(spec).__name__} must be a bj.Prior: {spec.prior!r}")
+    if not isinstance(at, Mapping):
+        raise ValueError(f'at must be a dict of columns and values, such as {{"visit": 4}}: {at!r}')
+    return {name: list(value) if is_list_like(value) else value for name, value in at.items()}
+
+
+def _as_call(spec: OnMean | OnContrast, positional: int) -> str:
+    """Return the call that makes `spec`, without the keywords that have their default values."""
+    values = [(each.name, getattr(spec, each.name)) for each in fields(spec)]
+    arguments = [repr(value) for _, value in values[:positional]]
+    defaults = {"reference": "None", "at": "{}", "weights": "'equal'"}
+    arguments += [f"{name}={x!r}" for name, x in values[positional:] if repr(x) != defaults[name]]
+    return f"{type(spec).__name__}({', '.join(arguments)})"
+
+
+# What a user may give for one block or under "means", and for a whole model.
+type PriorSpec = (
+    str
+    | Prior
+    | Shrinkage
+    | Mapping[str, str | Prior | Shrinkage]
+    | Sequence[OnMean | OnContrast]
+    | None
+)
 type Priors = str | Mapping[str, PriorSpec]
 
 

@@ -53,6 +53,10 @@ def add_coordinates(prior: JointPrior, mode: Mode) -> tuple[Tensor, dict[str, Fl
         variable, "coordinates", dims=("coordinate",), default_transform=Whitening(prior)
     )
     start[model.rvs_to_values[value].name] = np.zeros(size)
+    if prior.quantities:
+        places, labels, offsets = prior.stated_means()
+        model.add_coord("quantity", labels)
+        pm.Deterministic("means", value[places] + offsets, dims="quantity")
     return times(as_data(prior.to_coordinates), value), start
 
 

@@ -1,12 +1,14 @@
 """A report's pictures, each with a sentence on how to read it."""
 
 from functools import partial
+from itertools import batched
 
 import pandas as pd
 
 from bayes_jmcm import plots
 from bayes_jmcm.design.columns.levels import level_name
 from bayes_jmcm.design.model.response import Ranks
+from bayes_jmcm.plots.priors import prior_and_posterior
 from bayes_jmcm.plots.style import GROUP_COLOURS
 from bayes_jmcm.report.loo import loo_sections
 from bayes_jmcm.report.section import Drawer, Section, drawn
@@ -37,6 +39,7 @@ def reading_guide(result: Result) -> str:
 def sections(result: Result) -> list[Section]:
     """Return a report's pictures and checks, in their order on the page."""
     pictures = _joint_pictures(result) if isinstance(result, JointResult) else [_LORELOGRAM]
+    pictures = _prior_pictures(result) + pictures
     if isinstance(result, Sampled):
         text = (
             "These are the chains of the parameter that mixed worst. They should overlap, with "
@@ -50,11 +53,12 @@ def sections(result: Result) -> list[Section]:
 
 
 def trial_sections(tables: TrialTables) -> list[Section]:
-    """Return the sections that open a trial's report: its plot, and then its three tables."""
-    text = f"The arms' means and their differences, with {100 * tables.prob:g}% intervals."
+    """Return the sections that open a trial's report: its plot, and then its tables."""
+    contrasts = "ratios" if tables.ratio else "differences"
+    text = f"The arms' means and their {contrasts}, with {100 * tables.prob:g}% intervals."
     drawer: Drawer = (lambda _, axes: plots.trial(tables, axes=axes), 2)
     report = [drawn(tables.fit, "The trial", text, [drawer])]
-    sources = tables.means, tables.differences, tables.tests
+    sources = [table for _, table in tables.captioned().values()]
     for source, (title, (text, table)) in zip(sources, tables.as_text().items(), strict=True):
         # The first level of the index labels the rows, and any others become columns.
         flat = table.rename(level_name).reset_index(list(range(1, table.index.nlevels)))
@@ -121,6 +125,18 @@ _LORELOGRAM: _Picture = (
     "pair of times, which is even along each diagonal if it depends on lag alone.",
     [(plots.lorelogram, 1), (plots.lorelogram_surface, 1)],
 )
+
+
+def _prior_pictures(result: Result) -> list[_Picture]:
+    """Return the pictures of the priors on means, two in each row."""
+    text = (
+        "Each prior is drawn over its posterior, on the link's scale. A posterior that lies in "
+        "its prior's tail shows a conflict with the data."
+    )
+    drawers: list[Drawer] = [
+        (partial(prior_and_posterior, quantity=quantity), 1) for quantity in result.stated_priors
+    ]
+    return [("Priors on means", text, list(row)) for row in batched(drawers, 2)]
 
 
 def _is_too_large(result: Result) -> bool:

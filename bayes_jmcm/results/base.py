@@ -2,7 +2,8 @@
 
 import textwrap
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,8 +15,11 @@ from bayes_jmcm.arrays import At, Floats
 from bayes_jmcm.core.base import Core
 from bayes_jmcm.parameters.components import Components
 from bayes_jmcm.parameters.layout import labels
-from bayes_jmcm.results.means import contrasts
-from bayes_jmcm.results.means.contrasts import Query
+from bayes_jmcm.priors.quantities import Quantity
+from bayes_jmcm.priors.specs import PriorSpec
+from bayes_jmcm.results.means import contrasts, derived, marginal, stated
+from bayes_jmcm.results.means.marginal import Query
+from bayes_jmcm.results.means.questions import Question
 from bayes_jmcm.results.summaries import variance_components
 from bayes_jmcm.results.uncertainty import effective_parameters, estimable
 from bayes_jmcm.results.uncertainty.base import Uncertainty
@@ -24,7 +28,7 @@ if TYPE_CHECKING:
     from bayes_jmcm.lorelogram.model import Lorelogram
     from bayes_jmcm.model import JointModel
 
-_PAGE_WIDTH = 100
+PAGE_WIDTH = 100
 
 
 class Result(ABC):
@@ -157,7 +161,7 @@ class Result(ABC):
             cutpoint: the probability of lying above it.
         """
         query = Query.of(by, at, weights, scale)
-        return contrasts.marginal_means(self.core, self.uncertainty, query, prob)
+        return marginal.marginal_means(self.core, self.uncertainty, query, prob)
 
     def reference_grid(
         self,
@@ -167,7 +171,7 @@ class Result(ABC):
         weights: str = "equal",
     ) -> pd.Series:
         """The rows that `marginal_means` averages, as the index of their weights."""
-        return contrasts.reference_grid(self.core, Query.of(by, at, weights))
+        return marginal.reference_grid(self.core, Query.of(by, at, weights))
 
     def contrast(
         self,
@@ -181,8 +185,11 @@ class Result(ABC):
         scale: str | None = None,
         prob: float = 0.95,
         adjust: str | None = None,
+        ratio: bool = False,
+        null: float | None = None,
+        alternative: str = "two-sided",
     ) -> pd.DataFrame:
-        """Differences of marginal means between the values of `factor`, within each of `by`.
+        """Differences or ratios of marginal means between the values of `factor`, within `by`.
 
         Each value is set against `reference` (by default the fit's first), or all against all
         if `pairwise`.
@@ -192,6 +199,23 @@ class Result(ABC):
         adjust : {"holm", "simultaneous"}, optional
             For multiplicity, over all the rows of the table. Holm's p-values come with Bonferroni's
             intervals. Simultaneous ones are from the multivariate t, or are a joint band of draws.
+        ratio : bool
+            Whether to divide the means on the response's scale, which gives risk and rate ratios.
+            A response ``log(y)`` gives ratios of geometric means, and ``scale="link"`` with the
+            logit gives odds ratios. A fit's interval is symmetric in the log.
+        null : float, optional
+            The value that is tested, such as a non-inferiority margin. It is 0 by default, or 1 for
+            a ratio.
+        alternative : {"two-sided", "greater", "less"}
+            The side of `null` that the test looks for. Intervals are always two-sided.
+
+        Returns
+        -------
+        DataFrame
+            It has ``estimate``, ``sd``, ``lower`` and ``upper``. A fit or a bootstrap adds
+            ``p_value``, and a small-sample correction adds ``df``. A posterior adds
+            ``prob_positive`` for a difference. With `ratio`, `null` or `alternative` it adds
+            ``probability``, that the contrast is above `null`, or below it for ``"less"``.
 
         Examples
         --------
@@ -201,9 +225,56 @@ class Result(ABC):
         [1.69, 1.59, 2.63, 3.38]
         """
         query = Query.of(by, at, weights, scale)
+        question = Question(prob, adjust, null, alternative, is_ratio=ratio)
         table, hypotheses = contrasts.contrast(
-            self.core, self.uncertainty, query, factor, reference, pairwise, prob, adjust
+            self.core, self.uncertainty, query, question, factor, reference, pairwise
         )
+        return self._judged(table, hypotheses)
+
+    def derived(
+        self,
+        function: Callable[[pd.Series], Any],
+        by: str | Sequence[str] = (),
+        *,
+        at: At | None = None,
+        weights: str = "equal",
+        scale: str | None = None,
+        prob: float = 0.95,
+        null: float | None = None,
+        alternative: str = "two-sided",
+        adjust: str | None = None,
+    ) -> pd.DataFrame:
+        """Any function of the marginal means, such as a difference of differences.
+
+        A fit uses the delta method. A bootstrap or a posterior applies the function to each of its
+        refits or draws. The other arguments are as in `marginal_means` and `contrast`.
+
+        Parameters
+        ----------
+        function : callable
+            It takes a Series of means that is indexed as ``marginal_means(by)`` is, and returns a
+            number or a Series.
+
+        Returns
+        -------
+        DataFrame
+            It has a row for each value that the function returns, and the columns of `contrast`.
+
+        Examples
+        --------
+        >>> children = bj.datasets.load("orthodont")
+        >>> fit = bj.JointModel("distance | Subject | age ~ Sex * C(age)", children).fit_mle()
+        >>> growth = fit.derived(lambda mean: 100 * (mean[14] / mean[8] - 1), ["age", "Sex"])
+        >>> growth["estimate"].round(1).to_dict()
+        {'Female': 13.7, 'Male': 20.1}
+        """
+        query = Query.of(by, at, weights, scale)
+        question = Question(prob, adjust, null, alternative)
+        table, gradients = derived.derived(self.core, self.uncertainty, query, question, function)
+        return self._judged(table, gradients)
+
+    def _judged(self, table: pd.DataFrame, hypotheses: Floats) -> pd.DataFrame:
+        """Return a table of contrasts with any cautions from `_judge_contrasts` in its notes."""
         if cautions := self._judge_contrasts(hypotheses):
             table.attrs["notes"] = [*table.attrs.get("notes", []), *cautions]
         return table
@@ -214,6 +285,27 @@ class Result(ABC):
         `Fit` overrides this, to say when a contrast rests on too few groups.
         """
         return []
+
+    @cached_property
+    def stated_priors(self) -> list[Quantity]:
+        # These are the marginal means and contrasts whose priors this result has used.
+        return self.core.quantities(self._priors_used)
+
+    @property
+    def _priors_used(self) -> Mapping[str, PriorSpec]:
+        """The priors that the user gave, if this kind of result depends on them."""
+        return {}
+
+    def priors_on_means(self, prob: float = 0.95) -> pd.DataFrame:
+        """Each prior of `OnMean` and `OnContrast` beside its posterior, on the link's scale.
+
+        Returns
+        -------
+        DataFrame
+            It has a row for each quantity. The columns are ``prior_median``, ``prior_lower`` and
+            ``prior_upper``, and then ``estimate``, ``sd``, ``lower`` and ``upper``.
+        """
+        return stated.table(self.core, self.uncertainty, self.stated_priors, prob)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one netCDF file, which `load` reads back. It holds the columns of data in use."""
@@ -242,6 +334,10 @@ class Result(ABC):
             names |= {(b.name, ""): b.curve_label for b in self.core.layout if b.curve_label}
             edf = self.edf[list(names)].map("{:.1f}".format).set_axis(list(names.values()))
             tables["Smooth terms"] = edf.to_frame("effective parameters")
+        if self.stated_priors:
+            short = {"prior_median": "prior", "prior_lower": "from", "prior_upper": "to"}
+            beside = self.priors_on_means().drop(columns="sd").rename(columns=short)
+            tables["Priors on means (median and 95% range)"] = as_text(beside.rename_axis(None))
         return tables
 
     def _hidden_coefficients(self) -> list[tuple[str, str]]:
@@ -281,7 +377,7 @@ def as_page(result: Result, tables: dict[str, pd.DataFrame], notes: list[str]) -
         if sentences:
             lines.append("")
         for sentence in sentences:
-            lines.append(textwrap.fill(f"{label}: {sentence}", _PAGE_WIDTH, subsequent_indent="  "))
+            lines.append(textwrap.fill(f"{label}: {sentence}", PAGE_WIDTH, subsequent_indent="  "))
     return "\n".join(lines)
 
 
@@ -298,7 +394,7 @@ def _cell(column: str, value: float) -> str:
         return ""
     if column == "p_value":
         return "<0.0001" if value < 1e-4 else f"{value:.4f}"
-    if column in ("r_hat", "prob_positive"):
+    if column in ("r_hat", "prob_positive", "probability"):
         return f"{value:.3f}"
     if column in ("df", "den_df"):
         return f"{value:.1f}"

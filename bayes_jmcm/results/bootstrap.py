@@ -10,6 +10,7 @@ from bayes_jmcm.arrays import Floats, Seed
 from bayes_jmcm.core.joint_core import JointCore
 from bayes_jmcm.errors import ConvergenceWarning, DataError, SmallSampleWarning, warn
 from bayes_jmcm.parallel import run_tasks, spawn_seeds
+from bayes_jmcm.priors.specs import PriorSpec
 from bayes_jmcm.results.joint_result import JointResult
 from bayes_jmcm.results.optimum import METHODS
 from bayes_jmcm.results.uncertainty.base import Refits
@@ -68,6 +69,10 @@ class Bootstrap(JointResult):
     @property
     def _unknown(self) -> pd.Index:
         return self.fit._unknown
+
+    @property
+    def _priors_used(self) -> dict[str, PriorSpec]:
+        return self.fit._priors_used
 
     @property
     def title(self) -> str:

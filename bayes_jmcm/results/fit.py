@@ -10,8 +10,9 @@ import pandas as pd
 from bayes_jmcm.arrays import Floats, Seed
 from bayes_jmcm.core.refusals import refuse_one_cluster
 from bayes_jmcm.errors import ConvergenceWarning, SmallSampleWarning, check_choice, warn
+from bayes_jmcm.inference import conflict
 from bayes_jmcm.inference.point import Estimate
-from bayes_jmcm.priors.specs import describe_priors
+from bayes_jmcm.priors.specs import PriorSpec, describe_priors
 from bayes_jmcm.results.bootstrap import Bootstrap
 from bayes_jmcm.results.corrections import small_samples
 from bayes_jmcm.results.diagnostics import misfit, prior_bounds
@@ -130,6 +131,10 @@ class Fit(JointResult):
     @property
     def _uses_priors(self) -> bool:
         return self.method == "map" and self.converged and not self.is_robust
+
+    @property
+    def _priors_used(self) -> dict[str, PriorSpec]:
+        return self.core.priors if self.method == "map" else {}
 
     def stderr(self, kind: str = "model") -> dict[str, Any]:
         """Standard errors, shaped like `params`: from the information, or the ``"sandwich"``."""
@@ -287,6 +292,11 @@ class Fit(JointResult):
                 "Each smooth's smoothness was set to the mode of its marginal posterior. Bands "
                 "take it as known, and those of sample() don't."
             )
+        if any(quantity.is_mixture for quantity in self.stated_priors):
+            learned.append(
+                "Under a mixture prior the posterior is far from normal, so these errors and "
+                "intervals can be much too narrow. Use sample()."
+            )
         notes = super().notes + learned + self.optimum.describe_maxima()
         notes += hypotheses.describe_intervals(self.optimum)
         if self.converged:
@@ -309,7 +319,8 @@ class Fit(JointResult):
 
     @property
     def _problems(self) -> list[Problem]:
-        problems = as_problems(self._at_bounds, ConvergenceWarning) + super()._problems
+        modes = conflict.describe_for_fit(self.estimate.conflicting, self.core.prior)
+        problems = as_problems(self._at_bounds + modes, ConvergenceWarning) + super()._problems
         if self.converged:
             of_sandwich = self.sandwich_problems if self.is_robust else []
             return problems + as_problems(of_sandwich, SmallSampleWarning)

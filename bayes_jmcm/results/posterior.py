@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 import pandas as pd
 
-from bayes_jmcm.arrays import Floats, Seed
+from bayes_jmcm.arrays import At, Floats, Seed
 from bayes_jmcm.core.joint_core import JointCore
 from bayes_jmcm.errors import ConvergenceWarning, check_choice, listing, warn
+from bayes_jmcm.inference.conflict import MISSED_MODE
 from bayes_jmcm.inference.diagnostics import Diagnostics
 from bayes_jmcm.likelihood.engine import Engine
 from bayes_jmcm.priors.specs import PriorSpec, describe_priors
@@ -18,6 +19,8 @@ from bayes_jmcm.results.base import Result
 from bayes_jmcm.results.diagnostics import misfit
 from bayes_jmcm.results.diagnostics.arviz_export import strength_draws
 from bayes_jmcm.results.joint_result import JointResult
+from bayes_jmcm.results.means import marginal, stated
+from bayes_jmcm.results.means.marginal import Query
 from bayes_jmcm.results.uncertainty.base import Draws
 from bayes_jmcm.results.uncertainty.effective_parameters import effective_in_joint
 
@@ -68,11 +71,12 @@ class Sampled(Result):
         posterior = self.idata["posterior"]
         layout = self.core.layout
         index, values = layout.reported(layout.estimated, self.uncertainty.points)
-        # Besides the reported parameters, check the shrinkage strengths and the user's own
-        # variables. Each gets a (parameter, term) label that locates it in `idata`.
+        # Besides the reported parameters, check the shrinkage strengths, the user's own variables
+        # and the means with priors. Each gets a (parameter, term) label that locates it in `idata`.
         added = [name for name in self.additions if name in posterior.data_vars]
         strengths = strength_draws(self.idata)
         others = [*strengths.values(), *(posterior[name].to_numpy() for name in added)]
+        others += [posterior["means"].to_numpy()] if self.stated_priors else []
         values = np.column_stack([values, *(draws.reshape(len(values), -1) for draws in others)])
         labels = list(index)
         for name in strengths:
@@ -81,6 +85,7 @@ class Sampled(Result):
         for name in added:
             positions = np.ndindex(posterior[name].shape[2:])
             labels += [(name, ", ".join(map(str, position))) for position in positions]
+        labels += [("means", quantity.label) for quantity in self.stated_priors]
         index = pd.MultiIndex.from_tuples(labels, names=index.names)
         by_chain = values.reshape(posterior.sizes["chain"], -1, len(index))
         return Diagnostics.of(by_chain, index, self.idata["sample_stats"])
@@ -89,6 +94,44 @@ class Sampled(Result):
         """Posterior means, sds and equal-tailed `prob` intervals, with ArviZ's diagnostics."""
         table = super().summary(prob).drop(columns="prob_positive")
         return table.join(self.diagnostics.table)
+
+    def marginal_draws(
+        self,
+        by: str | Sequence[str] = (),
+        *,
+        at: At | None = None,
+        weights: str = "equal",
+        scale: str | None = None,
+    ) -> "xr.DataArray":
+        """The draws of the marginal means, for ArviZ. The arguments are as in `marginal_means`.
+
+        Returns
+        -------
+        xarray.DataArray
+            It has the dimensions ``chain`` and ``draw``, and one for each of `by`. An ordinal
+            response adds ``cutpoint``. A combination that the design does not have is NaN.
+        """
+        query, posterior = Query.of(by, at, weights, scale), self.idata["posterior"]
+        labels = {name: posterior[name].to_numpy() for name in ("chain", "draw")}
+        return marginal.marginal_draws(self.core, self.uncertainty, query, labels)
+
+    def mixture_weights(self) -> pd.Series:
+        """The posterior weight of each component of each ``NormalMixture`` prior.
+
+        For a robust prior, the first component's weight says how far the historical data are still
+        believed.
+
+        Returns
+        -------
+        Series
+            It is indexed by ``quantity`` and ``component``, which counts from 0 in the order of
+            ``w``. Each quantity's weights sum to 1.
+        """
+        return stated.mixture_weights(self.core, self.uncertainty, self.stated_priors)
+
+    @property
+    def _priors_used(self) -> dict[str, PriorSpec]:
+        return self.priors
 
     @property
     def strengths(self) -> dict[str, float]:
@@ -108,6 +151,7 @@ class Sampled(Result):
             for part, value in self.strengths.items()
             if "[s(" not in part
         ]
+        learned += stated.describe_weights(self.core, self.uncertainty, self.stated_priors)
         if self.additions:
             learned.append(
                 f"The PyMC model was extended with {listing(map(repr, self.additions))}. The draws "
@@ -117,11 +161,16 @@ class Sampled(Result):
 
     @property
     def problems(self) -> list[str]:
-        return self.diagnostics.problems() + super().problems
+        return self._sampler_problems + super().problems
+
+    @property
+    def _sampler_problems(self) -> list[str]:
+        missed = self.idata["posterior"].attrs.get(MISSED_MODE)
+        return self.diagnostics.problems() + ([missed] if missed else [])
 
     def announced(self) -> Self:
         # Warn of the sampler's own problems. Those of the model are for the caller to report.
-        for problem in self.diagnostics.problems():
+        for problem in self._sampler_problems:
             warn(problem, ConvergenceWarning)
         return self
 

@@ -1,78 +1,121 @@
 """A trial's usual tables: means and differences by visit, and the type III tests."""
 
+import textwrap
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_jmcm.errors import DataWarning, check_choice, warn
-from bayes_jmcm.results.base import as_page, as_text
+from bayes_jmcm.results.base import PAGE_WIDTH, Result, as_page, as_text
 from bayes_jmcm.results.fit import Fit
+from bayes_jmcm.results.means.questions import Question
+from bayes_jmcm.results.uncertainty.base import Draws
 
 _ADJUSTMENTS = {
     None: "They are not adjusted for multiplicity.",
     "holm": "Over all of them, p-values are Holm's and intervals are Bonferroni's.",
     "simultaneous": "Their intervals and p-values hold for all at once, by the multivariate t.",
 }
+_JOINT_BAND = "Their intervals hold for all at once, as a joint band of the draws."
+# What the exponential of a difference is a ratio of, on each link's scale.
+_RATIOS = {"logit": "odds ratio", "cloglog": "hazard ratio"}
 
 
 @dataclass(frozen=True, repr=False)
 class TrialTables:
-    """From `trial_tables`. Printing it gives the three tables as text.
+    """From `trial_tables`. Printing it gives the tables as text.
 
     Attributes
     ----------
+    fit
+        The fit, bootstrap or posterior that the tables are from.
     means, differences : DataFrame
         As `Fit.marginal_means` and `Fit.contrast` give them, with the visits in order of time.
-    tests : DataFrame
-        As `Fit.anova` gives them.
-    prob, adjust, scale
+        With `ratio`, `differences` holds the ratios.
+    tests : DataFrame or None
+        As `Fit.anova` gives them. Only a joint model's `Fit` has them.
+    prob, adjust, scale, ratio, null, alternative
         The arguments of `trial_tables`.
     cautions : list of str
         The warnings that were given about how the arm and the visit enter the model.
     """
 
-    fit: Fit
+    fit: Result
     means: pd.DataFrame
     differences: pd.DataFrame
-    tests: pd.DataFrame
+    tests: pd.DataFrame | None
     prob: float
     adjust: str | None
     scale: str
     cautions: list[str]
+    ratio: bool = False
+    null: float | None = None
+    alternative: str = "two-sided"
 
     @property
     def quantity(self) -> str:
         """A label for the means, such as "mean y" or "log of mean y"."""
         core = self.fit.core
-        # Binary and ordinal responses have an `event`, such as "P(y = 1)".
-        mean = getattr(core.design.coding, "event", f"mean {core.study.formula.response.text}")
         is_mean_itself = self.scale == "response" or core.link == "identity"
-        return mean if is_mean_itself else f"{core.link} of {mean}"
+        return core.mean_label if is_mean_itself else f"{core.link} of {core.mean_label}"
+
+    @property
+    def comparison(self) -> str:
+        """A label for the contrasts, such as "difference" or "odds ratio"."""
+        if not self.ratio:
+            return "difference"
+        core = self.fit.core
+        if self.scale == "link" and core.link != "identity":
+            return _RATIOS.get(core.link, "ratio")
+        is_of_logs = core.usual_scale == "response" and core.study.formula.response.log_base
+        return "ratio of geometric means" if is_of_logs else "ratio"
 
     @property
     def notes(self) -> list[str]:
-        tables = self.means, self.differences, self.tests
+        tables = [table for _, table in self.captioned().values()]
         of_tables = [note for table in tables for note in table.attrs.get("notes", [])]
         # The fit and several tables can have the same note.
         return list(dict.fromkeys([*self.fit.notes, *of_tables, *self.cautions]))
 
-    def as_text(self) -> dict[str, tuple[str, pd.DataFrame]]:
-        """Return each table's caption and formatted cells, by the table's title."""
+    def captioned(self) -> dict[str, tuple[str, pd.DataFrame]]:
+        """Return each table beside its caption, by the table's title."""
         averaged = "Covariates are at their means, and other factors' levels count equally."
         if self.fit.core.link != "identity":
             averaged = f"They are the {self.quantity}. {averaged}"
         tables = {
             "Least-squares means": (averaged, self.means),
-            "Differences": (_ADJUSTMENTS[self.adjust], self.differences),
-            "Type III tests": ("Each term is tested beside all the others.", self.tests),
+            "Ratios" if self.ratio else "Differences": (self._caption(), self.differences),
         }
+        if self.tests is not None:
+            tables["Type III tests"] = ("Each term is tested beside all the others.", self.tests)
+        return tables
+
+    def as_text(self) -> dict[str, tuple[str, pd.DataFrame]]:
+        """Return each table's caption and formatted cells, by the table's title."""
+        names = {"sd": "stderr"} if "p_value" in self.differences else {}
         return {
-            title: (text, as_text(table.rename(columns={"sd": "stderr"}), self.prob))
-            for title, (text, table) in tables.items()
+            title: (text, as_text(table.rename(columns=names), self.prob))
+            for title, (text, table) in self.captioned().items()
         }
+
+    def _caption(self) -> str:
+        """Return the sentences that say what the contrasts are, and what is asked of them."""
+        question = Question(self.prob, self.adjust, self.null, self.alternative, self.ratio)
+        side = f"{'below' if self.alternative == 'less' else 'above'} {question.margin:g}"
+        sentences = [f"Each is the {self.comparison}."] * (self.comparison.count(" ") > 0)
+        if "p_value" not in self.differences:
+            column = "prob_positive" if question.is_plain else "probability"
+            sentences.append(f"{column} is the posterior probability that each is {side}.")
+        elif self.alternative != "two-sided":
+            sentences.append(f"Each p-value is one-sided, for the alternative that it is {side}.")
+        elif self.null is not None:
+            sentences.append(f"Each p-value is two-sided, against {self.null:g}.")
+        is_band = self.adjust == "simultaneous" and isinstance(self.fit.uncertainty, Draws)
+        return " ".join([*sentences, _JOINT_BAND if is_band else _ADJUSTMENTS[self.adjust]])
 
     def report(self, path: str | PathLike[str]) -> None:
         """Write the fit's report, with these tables and their plot at its head."""
@@ -81,12 +124,15 @@ class TrialTables:
         write_report(self.fit, Path(path), self)
 
     def __repr__(self) -> str:
-        tables = {f"{title}. {text}": table for title, (text, table) in self.as_text().items()}
+        tables = {
+            textwrap.fill(f"{title}. {text}", PAGE_WIDTH): table
+            for title, (text, table) in self.as_text().items()
+        }
         return as_page(self.fit, tables, self.notes)
 
 
 def trial_tables(
-    fit: Fit,
+    fit: Result,
     arm: str,
     visit: str | None = None,
     *,
@@ -94,14 +140,20 @@ def trial_tables(
     adjust: str | None = None,
     scale: str = "response",
     prob: float = 0.95,
+    ratio: bool = False,
+    null: float | None = None,
+    alternative: str = "two-sided",
 ) -> TrialTables:
     """Least-squares means and differences of the arms at each visit, and type III tests.
 
-    They have the fit's errors and degrees of freedom, so pass ``fit.kenward_roger()``. `visit` is a
-    column of the formula, by default the time. Other arguments are as in `Fit.contrast`.
+    They have the fit's errors and degrees of freedom, so pass ``fit.kenward_roger()``. A posterior
+    gives probabilities in place of p-values, and no type III tests. `visit` is a column of the
+    formula, by default the time. Other arguments are as in `Fit.contrast`.
     """
-    if not isinstance(fit, Fit):
-        raise ValueError("trial_tables takes a fit from fit_mle, as it has type III tests.")
+    if not isinstance(fit, Result):
+        raise ValueError(
+            f"trial_tables takes a result, such as that of fit_mle or sample: {type(fit).__name__}"
+        )
     study = fit.core.study
     arm = _column(fit, "arm", arm)
     visit = _column(fit, "visit", visit or study.formula.time.columns[0])
@@ -117,15 +169,23 @@ def trial_tables(
 
     # The tables name what their means are of, so a transformed response needs no caution.
     override = None if scale == fit.core.usual_scale else scale
+    question: dict[str, Any] = {"ratio": ratio, "null": null, "alternative": alternative}
     differences = fit.contrast(
-        arm, visit, reference=reference, adjust=adjust, scale=override, prob=prob
+        arm,
+        visit,
+        reference=reference,
+        adjust=adjust,
+        scale=scale if ratio else override,
+        prob=prob,
+        **question,
     )
     means = fit.marginal_means([visit, arm], scale=override, prob=prob)
     means, differences = in_order(means), in_order(differences)
-    return TrialTables(fit, means, differences, fit.anova(), prob, adjust, scale, cautions)
+    tests = fit.anova() if isinstance(fit, Fit) else None
+    return TrialTables(fit, means, differences, tests, prob, adjust, scale, cautions, **question)
 
 
-def _column(fit: Fit, role: str, name: str) -> str:
+def _column(fit: Result, role: str, name: str) -> str:
     """Return the formula's column called `name`, ignoring case if only one column then matches.
 
     `role` is "arm" or "visit", for the error message.
@@ -138,7 +198,7 @@ def _column(fit: Fit, role: str, name: str) -> str:
     return name
 
 
-def _cautions(fit: Fit, arm: str, visit: str) -> list[str]:
+def _cautions(fit: Result, arm: str, visit: str) -> list[str]:
     """Return cautions if the arm is fitted as a number, or the visit does not fix the time."""
     study, terms = fit.core.study, fit.core.mean.coder.terms
     cautions = []

@@ -5,6 +5,7 @@ from typing import Any
 import xarray as xr
 
 from bayes_jmcm.arrays import Floats
+from bayes_jmcm.inference.conflict import Summit
 from bayes_jmcm.inference.point import Estimate
 from bayes_jmcm.lorelogram.equations import Solution
 from bayes_jmcm.lorelogram.results import LorelogramFit, LorelogramPosterior, SmoothLorelogram
@@ -26,6 +27,7 @@ def encode(result: Result) -> tuple[dict[str, Any], dict[str, Any]]:
             fields |= {"method": result.method, "is_robust": result.is_robust}
             fields |= {"maxima": estimate.maxima, "absorbed": result.absorbed}
             fields |= {"small_sample": result.optimum.small_sample}
+            fields |= {"conflicting": estimate.conflicting} if estimate.conflicting else {}
             arrays = {"parameters": estimate.parameters, "root": estimate.root}
             return fields, arrays if estimate.flat is None else arrays | {"flat": estimate.flat}
         case Bootstrap():
@@ -76,6 +78,7 @@ def _decode_fit(model: JointModel, fields: dict[str, Any], arrays: dict[str, Flo
         fields["strengths"],
         tuple(fields.get("maxima", ())),
         arrays.get("flat"),
+        tuple(Summit(*summit) for summit in fields.get("conflicting", ())),
     )
     # An old posterior mode has no count of what its priors absorbed, which None records.
     absorbed = fields.get("absorbed", None if fields["method"] == "map" else 0.0)

@@ -1,5 +1,6 @@
 """Convert a model to JSON and its data to Arrow bytes, and rebuild them from those."""
 
+import datetime
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -20,11 +21,12 @@ from bayes_jmcm.errors import DataError, listing
 from bayes_jmcm.lorelogram import design as lorelogram_design
 from bayes_jmcm.lorelogram.model import Lorelogram
 from bayes_jmcm.model import JointModel
-from bayes_jmcm.priors.specs import Prior, Shrinkage, parameter_names
+from bayes_jmcm.priors.specs import OnContrast, OnMean, Prior, Shrinkage, parameter_names
 
 type Model = JointModel | Lorelogram
 
 _MODELS: dict[str, type[Model]] = {"JointModel": JointModel, "Lorelogram": Lorelogram}
+_ON_MEANS: dict[str, type] = {"OnMean": OnMean, "OnContrast": OnContrast}
 _PART_NAMES = {"JointModel": joint_design.PART_NAMES, "Lorelogram": lorelogram_design.PART_NAMES}
 
 
@@ -67,6 +69,14 @@ def encode_value(value: Any) -> Any:
     """Return an argument in JSON form. An object becomes a dict whose one key names its kind."""
     if isinstance(value, dict):
         return {"dict": {key: encode_value(item) for key, item in value.items()}}
+    if isinstance(value, list):
+        return list(map(encode_value, value))
+    if type(value) in _ON_MEANS.values():
+        return {type(value).__name__: encode_value(vars(value))}
+    if isinstance(value, datetime.date | np.datetime64):
+        return {"Timestamp": pd.Timestamp(value).isoformat()}
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        return {"Timedelta": pd.Timedelta(value).isoformat()}
     if isinstance(value, Prior):
         return {"Prior": [value.distribution, value.parameters]}
     if type(value) in _records().values():
@@ -80,6 +90,8 @@ def encode_value(value: Any) -> Any:
 
 def decode_value(saved: Any, covariance: Covariance | None = None) -> Any:
     """Invert `encode_value`. `covariance` stands in for a user's own parametrization."""
+    if isinstance(saved, list):
+        return [decode_value(item, covariance) for item in saved]
     if not isinstance(saved, dict):
         return saved
     [(kind, content)] = saved.items()
@@ -87,6 +99,10 @@ def decode_value(saved: Any, covariance: Covariance | None = None) -> Any:
         return {key: decode_value(item, covariance) for key, item in content.items()}
     if kind == "Prior":
         return _decode_prior(*content)
+    if kind in _ON_MEANS:
+        return _ON_MEANS[kind](**decode_value(content))
+    if kind in ("Timestamp", "Timedelta"):
+        return getattr(pd, kind)(content)
     if kind != "own":
         return _records()[kind](**content)
     if covariance is None:

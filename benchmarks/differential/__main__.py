@@ -9,7 +9,16 @@ import time
 from collections.abc import Iterator, Sequence
 from itertools import batched
 
-from benchmarks.differential import comparison, judge, mixed, ours, properties, queries, report
+from benchmarks.differential import (
+    comparison,
+    judge,
+    margins,
+    mixed,
+    ours,
+    properties,
+    queries,
+    report,
+)
 
 # Starting R costs as much as several models do.
 _MODELS_PER_PROCESS = 100
@@ -22,6 +31,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--only", type=int, metavar="INDEX", help="run this one model of the seed")
     kind = parser.add_mutually_exclusive_group()
     kind.add_argument("--mixed", action="store_true", help="models with random effects instead")
+    kind.add_argument("--margins", action="store_true", help="ratios and one-sided tests instead")
     kind.add_argument(
         "--properties", action="store_true", help="models of every kind, judged without R"
     )
@@ -38,6 +48,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         if options.mixed:
             return mixed.run(options.seed, indices)
+        if options.margins:
+            return margins.run(options.seed, indices)
         judge.check_installed()
         for outcome in _run(options.seed, indices):
             outcomes.append(outcome)

@@ -169,7 +169,9 @@ def test_advice_in_pythons_terms_names_the_flags_that_follow_it(run, orthodont):
     said = run(*smooth, "mle", status=2).err
     assert "sample is --method nuts, and fit_map is --method map" in said
     run(*smooth, "map")
-    assert "--method" not in run("trial", *smooth[1:3], "--arm", "Sex", status=2).err
+    advice = run("trial", *smooth[1:3], "--arm", "Sex", status=2).err
+    assert "--method nuts" in advice
+    assert "--method map" not in advice
 
     orthodont.drop([1, 6, 10]).to_csv("gaps.csv")
     gaps = ["fit", "gaps.csv", GROWTH, "--method", "reml"]

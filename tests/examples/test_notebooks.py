@@ -158,3 +158,16 @@ def test_missed_visits(run):
     assert found["gain"] == pytest.approx(22.6, abs=0.1)
     assert found["effect"] == pytest.approx(-2.58, abs=0.1)
     assert abs(found["bias"]) < 3 * found["error"]
+
+
+def test_borrowing(run):
+    found = run(
+        "08_borrowing",
+        narrowing="effects(agreeing)['sd']['robust'] / effects(agreeing)['sd']['no borrowing']",
+        believed="agreeing['robust'].mixture_weights().iloc[0]",
+        misled="effects(conflicting)['estimate']['normal']",
+        doubted="conflicting['robust'].mixture_weights().iloc[0]",
+    )
+    assert found["narrowing"] == pytest.approx(0.82, abs=0.08)
+    assert (found["believed"], found["doubted"]) == pytest.approx((0.94, 0.01), abs=0.015)
+    assert found["misled"] == pytest.approx(-6.35, abs=0.1)

@@ -118,9 +118,9 @@ def test_files_of_every_format_version_open(version):
             np.testing.assert_allclose(getattr(result, method)().iloc[:12, :4], values, rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["flexible_fit", "flexible_posterior"])
-def test_files_of_the_flexible_covariance_open(name):
-    """Its estimates mean something only in bases that the formula does not show."""
+@pytest.mark.parametrize("name", ["flexible_fit", "flexible_posterior", "priors_on_means"])
+def test_files_with_what_was_added_to_format_2_open(name):
+    """Their estimates mean something only in bases that the formula does not show."""
     result = bj.load(FIXTURES / "additions" / f"{name}.nc")
     expected = json.loads((FIXTURES / "additions" / "expected.json").read_text())[name]
     for method, values in expected.items():

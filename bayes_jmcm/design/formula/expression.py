@@ -6,6 +6,7 @@ can never reach an attribute.
 """
 
 import ast
+import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ FUNCTIONS = (
     *(*FACTOR_FUNCTIONS, "cut", "c", "poly", "bs", "ns", "s", "earlier", "later"),
     *("scale", "offset"),
 )
+_LOG_BASES = {"log": math.e, "log1p": math.e, "log2": 2.0, "log10": 10.0}
 _CONSTANTS = {"True": True, "TRUE": True, "False": False, "FALSE": False}
 # The attribute that `mark_pi_as_number` sets on a syntax node.
 _IS_PI = "is_pi"
@@ -134,6 +136,11 @@ class Expression:
             or any(isinstance(node.op, ast.Pow) for node in operations)
             or (divides and len(self.columns) == 1)
         )
+
+    @property
+    def log_base(self) -> float | None:
+        """The base of the logarithm that the whole expression is, or None if it is not one."""
+        return next((base for name, base in _LOG_BASES.items() if is_call(self.tree, name)), None)
 
     def calls(self, function: str) -> bool:
         """Whether the named function is called anywhere in the expression."""

@@ -16,12 +16,12 @@ import pandas as pd
 
 from bayes_jmcm import limits
 from bayes_jmcm.arrays import At, Bools, Floats, Ints
-from bayes_jmcm.design.columns.levels import classes, level_name, matching_error
+from bayes_jmcm.design.columns.levels import classes, level_name, match_levels, matching_error
 from bayes_jmcm.design.columns.table import Column, Table, as_keys, as_numbers, pick
 from bayes_jmcm.design.grid import weights as grid_weights
 from bayes_jmcm.design.grid.variables import Predictors
 from bayes_jmcm.design.study.study import Study
-from bayes_jmcm.design.study.visits import times_of
+from bayes_jmcm.design.study.visits import Rows, times_of
 from bayes_jmcm.design.terms.linear_predictor import Part
 from bayes_jmcm.errors import DataError, check_choice, listing
 
@@ -116,6 +116,29 @@ class ReferenceGrid:
         cautions = layout.describe_lost([name for name in by if name not in chosen], list(chosen))
         weight = weight / totals[cell]
         return cls(cells, rows, layout.time(rows), cell, weight, shown, idle, cautions)
+
+    def basis_and_offset(self, part: Part) -> tuple[Floats, Floats]:
+        """Return the mean `part`'s basis at each row of the grid, and its offset there."""
+        rows = Rows(self.rows)
+        return part.basis_at(rows, self.time), part.coder.offset(rows)
+
+
+def reference_position(study: Study, factor: str, reference: object, levels: pd.Index) -> int:
+    """Return the position of the reference among the levels, which by default is the first."""
+    position = 0
+    if reference is not None:
+        position = match_levels(pd.Index([reference]), levels)[0]
+    if position < 0 and not isinstance(reference, int | float | np.number):
+        # A value such as a date is matched by the number that the fit coded it as.
+        coded = study.read_at({factor: reference})[factor]
+        position = match_levels(pd.Index(np.asarray(coded)), levels)[0]
+    if position < 0 or len(levels) < 2:
+        name = level_name(levels[0] if reference is None else reference)
+        raise DataError(
+            f"A contrast needs the level {name!r} of {factor!r} and one more. Its levels are "
+            f"{listing(map(level_name, levels), 12)}."
+        )
+    return int(position)
 
 
 @dataclass

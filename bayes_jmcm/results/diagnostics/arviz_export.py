@@ -66,7 +66,7 @@ def data_tree(
             tree[group] = tree[group].to_dataset().swap_dims({ROW: "subject"})
     # If groups tie subjects together, their log-likelihoods are conditional and don't sum to the
     # whole, as psense assumes. Leaving out log_prior stops it from running.
-    if (log_prior := _log_prior(core, tree)).data_vars and core.clusters.are_subjects:
+    if (log_prior := _log_prior(core, tree, points)).data_vars and core.clusters.are_subjects:
         tree["log_prior"] = log_prior
     return tree
 
@@ -144,7 +144,7 @@ def prior_sensitivity(core: JointCore, idata: "xr.DataTree", points: Floats) -> 
 
     refuse_across_groups(core.design, "Power-scaling by subject")
     tree, points = _thinned(idata, points, len(points))
-    if not (log_prior := _log_prior(core, tree)).data_vars:
+    if not (log_prior := _log_prior(core, tree, points)).data_vars:
         return None
     index, values = core.layout.reported(core.layout.estimated, points)
     values = values.reshape(tree["posterior"].sizes["chain"], -1, len(index))
@@ -183,7 +183,7 @@ def _row_labels(core: JointCore) -> dict[str, object]:
     }
 
 
-def _log_prior(core: JointCore, tree: "xr.DataTree") -> "xr.Dataset":
+def _log_prior(core: JointCore, tree: "xr.DataTree", points: Floats) -> "xr.Dataset":
     """Return the log density of the top level of each block's prior, unless that is flat.
 
     Under learned shrinkage that is the prior of the scale, and not of the coefficients given it,
@@ -192,7 +192,10 @@ def _log_prior(core: JointCore, tree: "xr.DataTree") -> "xr.Dataset":
     import xarray as xr
 
     posterior, prior = tree["posterior"], core.prior
-    values = posterior["coordinates"].to_numpy()
+    # The stored prior coordinates are not used, since the signs of their axes can differ on the
+    # machine that loads a saved file.
+    values = np.linalg.solve(prior.to_coordinates, core.layout.coordinates(points).T).T
+    values = values.reshape(posterior["coordinates"].shape)
     is_normal, terms = prior.precision > 0, np.zeros(values.shape)
     precision = prior.precision[is_normal]
     deviations = (values - prior.mean)[..., is_normal]
@@ -204,8 +207,11 @@ def _log_prior(core: JointCore, tree: "xr.DataTree") -> "xr.Dataset":
         # The scale has a standard half-normal prior, and the strength is 1 / (unit * scale)^2.
         squared_scale = 1 / (strength_draws(tree)[group.part] * group.unit**2)
         terms[..., group.indices[0]] = (np.log(2 / np.pi) - squared_scale) / 2
+    places = prior.stated_means()[0]
+    of_means, terms[..., places] = terms[..., places].sum(-1), 0
     spans = core.layout.spans
     parts = {block.name: terms[..., spans[block.name]].sum(-1) for block in core.layout.blocks}
+    parts["means"] = of_means
     if isinstance(core.nu, DefaultNu | NamedMarginal):
         parts["nu"] = core.nu.log_densities(posterior["nu"].to_numpy()[..., None])
     variables = {name: (_SAMPLE, part) for name, part in parts.items() if np.any(part)}

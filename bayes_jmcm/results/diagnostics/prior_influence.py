@@ -42,10 +42,10 @@ class Influence:
         layout = core.layout
         root = np.linalg.qr(root[: layout.size].T, mode="r").T
         points = layout.coordinates(centre) + np.vstack([np.zeros(layout.size), _STEP * root.T])
-        gradient, *moved = core.prior.fixed_slopes(points)
-        # Each row is minus the log prior's Hessian times a column of root.
-        curvature = (gradient - np.array(moved)) / _STEP
-        notes, problems = [], []
+        # The priors on means are judged apart, so here they are made flat.
+        of_blocks = core.prior.with_normal(np.array(core.prior.stated_means()[0], int), 0, np.inf)
+        slopes = of_blocks.fixed_slopes(points)
+        notes, problems = _notes_on_means(core, centre, root), []
         blocks = [block for block in layout.blocks if block.terms]
         names = [f"{block.name}[{term}]" for block in blocks for term in block.terms]
         is_of_mean = np.array([b.name in MEAN_BLOCKS for b in blocks for _ in b.terms])
@@ -57,10 +57,8 @@ class Influence:
             span, spec = layout.spans[block.name], core.priors.get(block.name)
             if _shrinks(spec) or block.size == 0:
                 continue
-            prior_precision = curvature[:, span] @ root[span]
-            share, axes = np.linalg.eigh((prior_precision + prior_precision.T) / 2)
-            share = np.clip(share, 0, _MOST_SHARE if spec is not None else _MOST_DEFAULT_SHARE)
-            shifts = np.abs(rows @ axes @ (gradient[span] @ root[span] @ axes / (1 - share)))
+            most_share = _MOST_SHARE if spec is not None else _MOST_DEFAULT_SHARE
+            shifts = np.abs(rows @ _shift(slopes[:, span], root[span], most_share))
             if block.is_regularised and spec is None:
                 shifts *= is_of_mean
             if not shifts.max() > _WORTH_A_NOTE:
@@ -77,6 +75,44 @@ class Influence:
             else:
                 notes.append(f"{finding}.")
         return cls(notes, problems)
+
+
+def _shift(slopes: Floats, root: Floats, most_share: float) -> Floats:
+    """Return how far a prior moves the estimates, as a step in the basis `root`.
+
+    `slopes` has the log prior's gradient at the estimate, and then at a small step along each
+    column of `root`.
+    """
+    # Each row of the difference is minus the log prior's Hessian times a column of root.
+    precision = (slopes[0] - slopes[1:]) / _STEP @ root
+    share, axes = np.linalg.eigh((precision + precision.T) / 2)
+    return axes @ (slopes[0] @ root @ axes / (1 - np.clip(share, 0, most_share)))
+
+
+def _notes_on_means(core: JointCore, centre: Floats, root: Floats) -> list[str]:
+    """Return a note for each prior on a mean or a contrast that moves that quantity far.
+
+    A mixture has no single curvature, so its components' weights are reported instead.
+    """
+    notes, span = [], core.layout.spans["beta"]
+    for _, quantity in core.prior.quantities:
+        if quantity.is_mixture:
+            continue
+        sd = np.linalg.norm(quantity.row @ root[span])
+        # Central differences of the log prior, at the estimate and a small step above it.
+        step = 100 * _STEP * sd
+        near = quantity.at(centre[span]) + sd * _STEP * np.array([[0], [1]])
+        above, below = quantity.distribution().log_densities(np.array([near + step, near - step]))
+        with np.errstate(invalid="ignore"):
+            slopes = ((above - below) / (2 * step))[:, None]
+        if np.isfinite(slopes).all():
+            shift = abs(_shift(slopes, np.array([[sd]]), _MOST_SHARE)[0])
+            if shift > _WORTH_A_NOTE:
+                notes.append(
+                    f"The prior on the {quantity.label} moves it by about {shift:.1f} of its sd, "
+                    "or more."
+                )
+    return notes
 
 
 def _shrinks(spec: object) -> bool:

@@ -16,8 +16,8 @@ from bayes_jmcm.design.terms.linear_predictor import Part
 from bayes_jmcm.errors import DataError
 from bayes_jmcm.likelihood.process import Process
 from bayes_jmcm.links import LINKS
-from bayes_jmcm.results.means.contrasts import with_cautions
 from bayes_jmcm.results.means.exposures import unequal_exposures
+from bayes_jmcm.results.means.marginal import with_cautions
 from bayes_jmcm.results.uncertainty.base import Uncertainty
 from bayes_jmcm.results.uncertainty.estimable import at_visits, left_blank
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtr, stdtrit
+from scipy.special import stdtrit
 
 from bayes_jmcm.arrays import Floats
 from bayes_jmcm.results.uncertainty import multiplicity
@@ -43,12 +43,20 @@ class Uncertainty(ABC):
         """Return the lower and upper limits of each value's equal-tailed `prob` interval."""
 
     @abstractmethod
-    def evidence(self, values: Floats) -> dict[str, Floats]:
-        """Return the evidence that each value is not zero, as ``p_value`` or ``prob_positive``."""
+    def evidence(self, values: Floats, is_one_sided: bool = False) -> dict[str, Floats]:
+        """Return each value's ``p_value`` against zero, or a posterior's ``prob_positive``.
+
+        The alternative of a one-sided test is that the value is positive.
+        """
 
     @abstractmethod
-    def simultaneous(self, values: Floats, prob: float) -> dict[str, Floats]:
-        """Return ``lower``, ``upper`` and any ``p_value``, adjusted for all values at once."""
+    def simultaneous(
+        self, values: Floats, prob: float, is_one_sided: bool = False
+    ) -> dict[str, Floats]:
+        """Return ``lower``, ``upper`` and any ``p_value``, adjusted for all values at once.
+
+        The limits are two-sided, whatever the test.
+        """
 
     @abstractmethod
     def random(self, rng: np.random.Generator, count: int) -> Floats:
@@ -135,13 +143,16 @@ class NormalApproximation(Uncertainty):
         half_width = stdtrit(self.df(values), 0.5 + prob / 2) * sd
         return estimate - half_width, estimate + half_width
 
-    def evidence(self, values: Floats) -> dict[str, Floats]:
+    def evidence(self, values: Floats, is_one_sided: bool = False) -> dict[str, Floats]:
         estimate, sd = self.estimate_and_sd(values)
         with np.errstate(all="ignore"):
-            return {"p_value": 2 * stdtr(self.df(values), -np.abs(estimate / sd))}
+            return {"p_value": multiplicity.t_test(estimate / sd, self.df(values), is_one_sided)}
 
-    def simultaneous(self, values: Floats, prob: float) -> dict[str, Floats]:
-        return multiplicity.by_largest_t(values[0], self.slopes(values), self.df(values), prob)
+    def simultaneous(
+        self, values: Floats, prob: float, is_one_sided: bool = False
+    ) -> dict[str, Floats]:
+        slopes, df = self.slopes(values), self.df(values)
+        return multiplicity.by_largest_t(values[0], slopes, df, prob, is_one_sided)
 
     def random(self, rng: np.random.Generator, count: int) -> Floats:
         if self.sampler is not None:
@@ -223,13 +234,15 @@ class Draws(Uncertainty):
 
     def limits(self, values: Floats, prob: float) -> tuple[Floats, Floats]:
         # A bootstrap refit can have nu = infinity, and there is no interpolating toward that.
-        method = "linear" if np.isfinite(values).all() else "nearest"
+        method = "nearest" if np.isinf(values).any() else "linear"
         return tuple(np.quantile(values, [0.5 - prob / 2, 0.5 + prob / 2], axis=0, method=method))  # type: ignore[call-overload]
 
-    def evidence(self, values: Floats) -> dict[str, Floats]:
+    def evidence(self, values: Floats, is_one_sided: bool = False) -> dict[str, Floats]:
         return {"prob_positive": np.mean(values > 0, axis=0)}
 
-    def simultaneous(self, values: Floats, prob: float) -> dict[str, Floats]:
+    def simultaneous(
+        self, values: Floats, prob: float, is_one_sided: bool = False
+    ) -> dict[str, Floats]:
         return multiplicity.joint_band(values, prob)
 
     def random(self, rng: np.random.Generator, count: int) -> Floats:
@@ -263,16 +276,19 @@ class Refits(Draws):
     def limits(self, values: Floats, prob: float) -> tuple[Floats, Floats]:
         return super().limits(values[1:], prob)
 
-    def evidence(self, values: Floats) -> dict[str, Floats]:
-        """Return the two-sided p-value that inverts the percentile interval.
+    def evidence(self, values: Floats, is_one_sided: bool = False) -> dict[str, Floats]:
+        """Return the p-value that inverts the percentile interval.
 
-        It is 2 (r + 1) / (B + 1), where r of the B refits lie on the rarer side of zero.
+        If r of the B refits contradict the alternative, it is (r + 1) / (B + 1) for each side.
         """
-        rarer_sign = multiplicity.count_rarer_sign(values[1:])
-        return {"p_value": np.minimum(2 * (rarer_sign + 1) / len(values), 1)}
+        contrary = multiplicity.count_contrary(values[1:], is_one_sided)
+        sides = 1 if is_one_sided else 2
+        return {"p_value": np.minimum(sides * (contrary + 1) / len(values), 1)}
 
-    def simultaneous(self, values: Floats, prob: float) -> dict[str, Floats]:
-        adjusted = multiplicity.by_largest_refit(values[1:])
+    def simultaneous(
+        self, values: Floats, prob: float, is_one_sided: bool = False
+    ) -> dict[str, Floats]:
+        adjusted = multiplicity.by_largest_refit(values[1:], is_one_sided)
         return multiplicity.joint_band(values[1:], prob) | {"p_value": adjusted}
 
 

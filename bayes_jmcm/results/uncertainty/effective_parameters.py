@@ -54,6 +54,8 @@ def effective(
     edf = counts(core)
     for name, part in core.parts.items():
         span, prior = core.layout.spans[name], priors.get(name)
+        if name == "beta":
+            prior = priors.get("means", prior)
         # A smooth keeps its roughness penalty even when its part's prior is flat.
         if part.size == 0 or (prior == "flat" and not part.curves):
             continue
