@@ -216,10 +216,10 @@ def _add_priors_on_means(parser: argparse.ArgumentParser) -> None:
         **repeated,
     )
     group.add_argument(
-        "--prior-weights",
+        "--grid-weights",
         choices=["equal", "proportional", "outer", "counterfactual"],
         default="equal",
-        help="how those means average over other factors (default: equal)",
+        help="how these means, and a trial's, average over other factors (default: equal)",
     )
 
 

@@ -102,7 +102,8 @@ def trial(arguments: Namespace) -> None:
         fields |= _criteria(result)
     names = ("reference", "adjust", "prob", "scale", "ratio", "null", "alternative")
     settings = {name: getattr(arguments, name) for name in names}
-    shown = bj.trial_tables(result, arguments.arm, arguments.visit, **settings)
+    weights = fields["grid_weights"] = arguments.grid_weights
+    shown = bj.trial_tables(result, arguments.arm, arguments.visit, weights=weights, **settings)
     for name in ("means", "differences", "tests"):
         if (table := getattr(shown, name)) is not None:
             fields[name] = table.reset_index()

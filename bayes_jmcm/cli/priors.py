@@ -8,7 +8,7 @@ from bayes_jmcm.priors.specs import OnContrast, OnMean, Prior, PriorSpec
 
 def priors_on_means(arguments: Namespace) -> dict[str, PriorSpec]:
     """Return the entry of ``priors`` that --on-mean and --on-contrast ask for, if they do."""
-    weights = arguments.prior_weights
+    weights = arguments.grid_weights
     stated: list[OnMean | OnContrast] = []
     for prior, *settings in arguments.on_mean:
         distribution = _distribution(prior)

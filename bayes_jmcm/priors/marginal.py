@@ -207,18 +207,37 @@ class NamedMarginal:
             generator.set_value(rng, borrow=True)
             return function() - self.origin
 
+    def is_at_corner(self, values: Floats) -> bool:
+        """Whether some value is at a corner of the density, such as a Laplace prior's peak.
+
+        When the step is four times as long, a smooth log density's second difference is 16 times as
+        large, and a corner's only 4 times.
+        """
+        steps = np.diag(self.quantiles(0.75) - self.quantiles(0.25)) / 100
+        with np.errstate(invalid="ignore"):
+            short, long = (
+                2 * self.log_densities(values)
+                - self.log_densities(values + np.array([h, -h])).sum(axis=0)
+                for h in (steps, 4 * steps)
+            )
+        return bool(np.any((short > 1e-3) & (long < 8 * short)))
+
     def quantile(self, prob: float) -> float:
-        """Return a quantile of the first parameter, or NaN if the prior is improper."""
+        """Return a quantile of a prior on one parameter."""
+        return self.quantiles(prob).item()
+
+    def quantiles(self, prob: float) -> Floats:
+        """Return a quantile of each parameter, or NaN if the prior is improper."""
         import pymc as pm
 
         with PYTENSOR:
             with suppress(NotImplementedError):
-                return pm.icdf(self._rv, prob).eval(mode="FAST_COMPILE")[0] - self.origin
+                return pm.icdf(self._rv, prob).eval(mode="FAST_COMPILE") - self.origin
             with suppress(NotImplementedError):
                 # PyMC has no quantile function for this distribution.
                 draws = pm.draw(self._rv, _DRAWS_FOR_QUANTILE, random_seed=0, mode="FAST_COMPILE")
-                return float(np.quantile(draws[:, 0], prob)) - self.origin
-        return math.nan
+                return np.quantile(draws, prob, axis=0) - self.origin
+        return np.full(self.size, np.nan)
 
     @cached_property
     def _built(self) -> tuple[Tensor, Any]:

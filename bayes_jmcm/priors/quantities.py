@@ -7,11 +7,11 @@ import pandas as pd
 
 from bayes_jmcm.arrays import At, Floats
 from bayes_jmcm.design.columns.levels import level_name
-from bayes_jmcm.design.grid.reference_grid import ReferenceGrid, reference_position
+from bayes_jmcm.design.grid.reference_grid import WEIGHTS, ReferenceGrid, reference_position
 from bayes_jmcm.design.model.estimability import Estimability
 from bayes_jmcm.design.study.study import Study
 from bayes_jmcm.design.terms.linear_predictor import Part
-from bayes_jmcm.errors import DataError, listing
+from bayes_jmcm.errors import DataError, check_choice, listing
 from bayes_jmcm.priors.marginal import NamedMarginal
 from bayes_jmcm.priors.mixture import NormalMixture
 from bayes_jmcm.priors.specs import OnContrast, OnMean, Prior
@@ -39,6 +39,7 @@ class Quantity:
         cls, spec: OnMean | OnContrast, study: Study, mean: Part, estimability: Estimability
     ) -> "Quantity":
         """Find the quantity that `spec` names, and refuse one that the model can't estimate."""
+        check_choice("weights", spec.weights, WEIGHTS)
         try:
             if isinstance(spec, OnMean):
                 name, row, offset = "mean", *_averages(study, mean, [], spec.at, spec.weights)[1:]

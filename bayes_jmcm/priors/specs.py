@@ -179,7 +179,7 @@ class OnContrast:
     >>> children, priors = bj.datasets.load("orthodont"), {"means": [sceptical]}
     >>> model = bj.JointModel("distance | Subject | age ~ Sex * age", children, priors=priors)
     >>> model.fit_map().contrast("Sex", at={"age": 8})["estimate"].round(1).tolist()
-    [0.3]
+    [0.4]
     """
 
     factor: str

@@ -15,7 +15,7 @@ from bayes_jmcm.inference.point import Estimate
 from bayes_jmcm.priors.specs import PriorSpec, describe_priors
 from bayes_jmcm.results.bootstrap import Bootstrap
 from bayes_jmcm.results.corrections import small_samples
-from bayes_jmcm.results.diagnostics import misfit, prior_bounds
+from bayes_jmcm.results.diagnostics import misfit, prior_bounds, prior_influence
 from bayes_jmcm.results.joint_result import JointResult, Problem, as_problems
 from bayes_jmcm.results.optimum import CORRECTIONS, METHODS, Optimum
 from bayes_jmcm.results.summaries import variance_components
@@ -315,7 +315,12 @@ class Fit(JointResult):
         # These are the reasons to distrust sandwich or bootstrap errors for this design.
         advice = "Use the model's own errors or the posterior, or merge small levels."
         is_cr2 = self.optimum.small_sample == "CR2"
-        return small_samples.sandwich_problems(self.core, advice, is_cr2)
+        problems = small_samples.sandwich_problems(self.core, advice, is_cr2)
+        return problems + (
+            prior_influence.ignored_by_resampling(self.core, self.edf)
+            if self.method == "map"
+            else []
+        )
 
     @property
     def _problems(self) -> list[Problem]:

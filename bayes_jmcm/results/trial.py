@@ -38,7 +38,7 @@ class TrialTables:
         With `ratio`, `differences` holds the ratios.
     tests : DataFrame or None
         As `Fit.anova` gives them. Only a joint model's `Fit` has them.
-    prob, adjust, scale, ratio, null, alternative
+    prob, adjust, scale, ratio, null, alternative, weights
         The arguments of `trial_tables`.
     cautions : list of str
         The warnings that were given about how the arm and the visit enter the model.
@@ -55,6 +55,7 @@ class TrialTables:
     ratio: bool = False
     null: float | None = None
     alternative: str = "two-sided"
+    weights: str = "equal"
 
     @property
     def quantity(self) -> str:
@@ -84,6 +85,8 @@ class TrialTables:
     def captioned(self) -> dict[str, tuple[str, pd.DataFrame]]:
         """Return each table beside its caption, by the table's title."""
         averaged = "Covariates are at their means, and other factors' levels count equally."
+        if self.weights != "equal":
+            averaged = f"They average over the other columns with {self.weights} weights."
         if self.fit.core.link != "identity":
             averaged = f"They are the {self.quantity}. {averaged}"
         tables = {
@@ -109,7 +112,9 @@ class TrialTables:
         sentences = [f"Each is the {self.comparison}."] * (self.comparison.count(" ") > 0)
         if "p_value" not in self.differences:
             column = "prob_positive" if question.is_plain else "probability"
-            sentences.append(f"{column} is the posterior probability that each is {side}.")
+            sentences.append(
+                f"The column {column} is the posterior probability that each is {side}."
+            )
         elif self.alternative != "two-sided":
             sentences.append(f"Each p-value is one-sided, for the alternative that it is {side}.")
         elif self.null is not None:
@@ -143,6 +148,7 @@ def trial_tables(
     ratio: bool = False,
     null: float | None = None,
     alternative: str = "two-sided",
+    weights: str = "equal",
 ) -> TrialTables:
     """Least-squares means and differences of the arms at each visit, and type III tests.
 
@@ -170,6 +176,7 @@ def trial_tables(
     # The tables name what their means are of, so a transformed response needs no caution.
     override = None if scale == fit.core.usual_scale else scale
     question: dict[str, Any] = {"ratio": ratio, "null": null, "alternative": alternative}
+    question["weights"] = weights
     differences = fit.contrast(
         arm,
         visit,
@@ -179,7 +186,7 @@ def trial_tables(
         prob=prob,
         **question,
     )
-    means = fit.marginal_means([visit, arm], scale=override, prob=prob)
+    means = fit.marginal_means([visit, arm], weights=weights, scale=override, prob=prob)
     means, differences = in_order(means), in_order(differences)
     tests = fit.anova() if isinstance(fit, Fit) else None
     return TrialTables(fit, means, differences, tests, prob, adjust, scale, cautions, **question)

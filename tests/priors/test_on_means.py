@@ -1,6 +1,7 @@
 """Priors on marginal means and contrasts, against dense algebra and exact posteriors."""
 
 import json
+import re
 
 import arviz as az
 import numpy as np
@@ -239,7 +240,9 @@ def test_the_result_shows_and_keeps_its_priors(orthodont, tmp_path):
     model = bj.JointModel("distance | Subject | day ~ Sex * day", data, priors={"means": stated})
     posterior = model.sample(**QUICK)
     assert any("from (0.80, 0.20) to" in note for note in posterior.notes)
-    assert any("prior on the contrast Male - Female of Sex moves it" in x for x in posterior.notes)
+    assert any(
+        "prior on the contrast Male - Female of Sex moves it to" in x for x in posterior.notes
+    )
     assert not any("prior of beta" in note for note in posterior.notes)
     posterior.save(tmp_path / "posterior.nc")
     loaded = bj.load(tmp_path / "posterior.nc")
@@ -257,6 +260,31 @@ def test_the_result_shows_and_keeps_its_priors(orthodont, tmp_path):
         model.fit_mle().priors_on_means()
 
 
+@pytest.mark.slow_after(1)
+@pytest.mark.parametrize(
+    "prior", [normal(18, 0.2), bj.Prior("Uniform", lower=22.5, upper=30)], ids=repr
+)
+def test_a_note_says_what_the_data_alone_would_give(orthodont, prior):
+    [note] = [x for x in independent(orthodont, prior).sample(**QUICK).notes if "data alone" in x]
+    alone, error = map(
+        float, re.search(r"about (\S+), with a standard error of (\S+)\.", note).groups()
+    )
+    exact = flat_posterior(orthodont)
+    assert error == pytest.approx(exact.std(), rel=0.3)
+    assert alone == pytest.approx(exact.mean(), abs=0.3 * exact.std())
+
+
+def test_errors_that_a_prior_makes_too_small_are_named(orthodont):
+    with pytest.warns(bj.ConvergenceWarning, match="at a corner of .*Laplace"):
+        independent(orthodont, bj.Prior("Laplace", mu=21, b=0.3)).fit_map()
+    assert not independent(orthodont, bj.Prior("Logistic", mu=21, s=0.3)).fit_map().problems
+    fit = independent(orthodont, normal(21, 0.3)).fit_map()
+    for resampled in (fit.robust, lambda: fit.bootstrap(5, progressbar=False)):
+        with pytest.warns(bj.SmallSampleWarning, match="take what the prior says as certain"):
+            resampled()
+    assert not independent(orthodont, normal(21, 30)).fit_map().robust().problems
+
+
 def with_levels(family):
     """Return a small trial with no effects, whose response suits a discrete family."""
     rng, data = np.random.default_rng(0), pd.DataFrame({"id": np.arange(300) // 3})
@@ -272,13 +300,13 @@ def with_levels(family):
 @pytest.mark.parametrize("family", ["lorelogram", "bernoulli", "ordinal", "poisson"])
 def test_a_tight_prior_fixes_a_discrete_responses_contrast(family):
     data, formula = with_levels(family), "y | id | visit ~ arm * C(visit)"
-    priors = {"means": [bj.OnContrast("arm", 1, normal(0.3, 0.01), at={"visit": 2})]}
+    priors = {"means": [bj.OnContrast("arm", 1, normal(0.3, 0.001), at={"visit": 2})]}
     if family == "lorelogram":
         result = bj.Lorelogram(formula, data).sample(priors=priors, **QUICK)
     else:
         result = bj.JointModel(formula, data, family=family, priors=priors).fit_map()
     row = result.contrast("arm", at={"visit": 2}).iloc[0]
-    assert row[["estimate", "sd"]].tolist() == pytest.approx([0.3, 0.01], abs=0.002)
+    assert row[["estimate", "sd"]].tolist() == pytest.approx([0.3, 0.001], abs=2e-4)
 
 
 SOME = normal(0, 1)

@@ -140,7 +140,10 @@ class Expression:
     @property
     def log_base(self) -> float | None:
         """The base of the logarithm that the whole expression is, or None if it is not one."""
-        return next((base for name, base in _LOG_BASES.items() if is_call(self.tree, name)), None)
+        tree = self.tree
+        while isinstance(tree, ast.Call) and is_call(tree, "I"):
+            tree = tree.args[0]
+        return next((base for name, base in _LOG_BASES.items() if is_call(tree, name)), None)
 
     def calls(self, function: str) -> bool:
         """Whether the named function is called anywhere in the expression."""

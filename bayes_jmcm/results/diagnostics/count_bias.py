@@ -102,13 +102,19 @@ def _shifts(
     gradient = total(coordinates, 0.0)[1][:-1]
     changes = [gradient - total(coordinates + step, 0.0)[1][:-1] for step in _STEP * root.T]
     information, axes = np.linalg.eigh(np.array(changes) @ root / _STEP)
-    steps = scores @ axes / np.maximum(information, _LEAST_INFORMATION)
-    copula_shifts = steps @ (root[:size] @ axes).T
+    directions = root[:size] @ axes
 
     x = core.mean.basis * is_used[:, None]
     by_subject = summing_matrix(core.study.visits.subject[core.study.observed])
     poisson_scores = by_subject @ (x * (core.design.response - fitted)[:, None])
     poisson_information = x.T @ (x * fitted[:, None])
+    # A step is cut short where the data say little. But if that is only beside a tight prior on the
+    # mean, the two likelihoods say about as much as each other, and both steps must be whole.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = np.sum(directions * (poisson_information @ directions), axis=0) / information
+    is_comparable = (ratio > _LEAST_INFORMATION) & (ratio < 1 / _LEAST_INFORMATION)
+    information = np.where(is_comparable, information, np.maximum(information, _LEAST_INFORMATION))
+    copula_shifts = scores @ axes / information @ directions.T
     inverse = np.linalg.pinv(poisson_information, rtol=1e-9, hermitian=True)
     # The rows in use may not determine every coefficient. In other directions there is no shift.
     return (poisson_scores - copula_shifts @ poisson_information) @ inverse

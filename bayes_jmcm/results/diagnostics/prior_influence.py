@@ -4,11 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from bayes_jmcm.arrays import Floats
 from bayes_jmcm.core.joint_core import JointCore
 from bayes_jmcm.parameters.layout import MEAN_BLOCKS
-from bayes_jmcm.priors.specs import Shrinkage
+from bayes_jmcm.priors.specs import Prior, Shrinkage
 
 # How far a prior must move an estimate, in its sds, to get a note or a warning.
 _WORTH_A_NOTE, _WORTH_A_WARNING = 0.5, 1.0
@@ -17,6 +18,8 @@ _STEP = 1e-4
 # Caps on a chosen and a default prior's share of the precision in one direction. The shift divides
 # by 1 - share, which would blow up where the data say nothing, and so nothing has been moved.
 _MOST_SHARE, _MOST_DEFAULT_SHARE = 0.95, 0.5
+# A prior that takes this many effective parameters from the mean can shrink a sandwich error by 5%.
+_SETTLED_BY_PRIOR = 0.1
 
 
 @dataclass(frozen=True)
@@ -92,27 +95,51 @@ def _shift(slopes: Floats, root: Floats, most_share: float) -> Floats:
 def _notes_on_means(core: JointCore, centre: Floats, root: Floats) -> list[str]:
     """Return a note for each prior on a mean or a contrast that moves that quantity far.
 
-    A mixture has no single curvature, so its components' weights are reported instead.
+    The quantity's value without its prior is one Newton step away on the likelihood. The prior's
+    own slope would not do, since it says nothing of a bound or of a mixture's other components.
     """
-    notes, span = [], core.layout.spans["beta"]
-    for _, quantity in core.prior.quantities:
-        if quantity.is_mixture:
-            continue
-        sd = np.linalg.norm(quantity.row @ root[span])
-        # Central differences of the log prior, at the estimate and a small step above it.
-        step = 100 * _STEP * sd
-        near = quantity.at(centre[span]) + sd * _STEP * np.array([[0], [1]])
-        above, below = quantity.distribution().log_densities(np.array([near + step, near - step]))
-        with np.errstate(invalid="ignore"):
-            slopes = ((above - below) / (2 * step))[:, None]
-        if np.isfinite(slopes).all():
-            shift = abs(_shift(slopes, np.array([[sd]]), _MOST_SHARE)[0])
-            if shift > _WORTH_A_NOTE:
-                notes.append(
-                    f"The prior on the {quantity.label} moves it by about {shift:.1f} of its sd, "
-                    "or more."
-                )
+    if not core.prior.quantities:
+        return []
+    notes, span, total = [], core.layout.spans["beta"], core.engine.for_sampling.total()
+    coordinates, inverse_nu = core.layout.arguments(centre)
+    for place, quantity in core.prior.quantities:
+        loadings = quantity.row @ root[span]
+        sd = np.linalg.norm(loadings)
+        # This step raises the quantity by `_STEP` sds, and the rest of the mean follows by its
+        # regression on it. The covariance is held, so that a linear mean's Newton step is exact.
+        step = np.zeros(len(coordinates))
+        step[span] = _STEP * root[span] @ loadings / sd
+        slope, moved = (
+            total(point, inverse_nu)[1][:-1] @ core.prior.to_coordinates[:, place]
+            for point in (coordinates, coordinates + step)
+        )
+        information = (slope - moved) / (_STEP * sd)
+        if information > 0 and abs(slope / information) > _WORTH_A_NOTE * sd:
+            estimate = quantity.at(centre[span])
+            notes.append(
+                f"The prior on the {quantity.label} moves it to {estimate:.3g}. The data alone "
+                f"give about {estimate + slope / information:.3g}, with a standard error of "
+                f"{information**-0.5:.2g}."
+            )
     return notes
+
+
+def ignored_by_resampling(core: JointCore, edf: pd.Series) -> list[str]:
+    """Return a warning if named priors on the mean make sandwich or bootstrap errors too small.
+
+    `edf` has the posterior mode's effective numbers of parameters.
+    """
+    spec = core.priors.get("beta")
+    specs = spec.values() if isinstance(spec, Mapping) else [spec]
+    is_named = bool(core.prior.quantities) or any(isinstance(each, Prior) for each in specs)
+    if not is_named or core.mean.size - edf["beta"].sum() < _SETTLED_BY_PRIOR:
+        return []
+    return [
+        "The mean has an informative prior. Sandwich and bootstrap errors measure only how the "
+        "estimate varies between samples, and take what the prior says as certain. So their "
+        "intervals are too narrow, and their p-values too small. Use the errors of fit_map() "
+        "itself, or sample()."
+    ]
 
 
 def _shrinks(spec: object) -> bool:

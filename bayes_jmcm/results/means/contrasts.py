@@ -55,7 +55,8 @@ def contrast(
         means.values[:, cells].reshape(len(means.values), -1) for cells in (first, second)
     )
     index = as_index(means.labelled(labels))
-    cautions = grid.cautions + ([] if log_base else transformed_response(core, query))
+    about_response = ratios.of_transformed_response if question.is_ratio else transformed_response
+    cautions = grid.cautions + about_response(core, query)
     if log_base is not None:
         estimands = Estimands((other - base) * np.log(log_base), is_logged=True)
     elif is_difference:

@@ -47,7 +47,14 @@ def derived(
     values = values_at(uncertainty.points)
     _refuse_not_finite(values, applied.labels, uncertainty)
     is_estimable = _is_estimable(core, uncertainty, values, values_at)
-    table = question.answer(uncertainty, Estimands(values), is_estimable).set_axis(applied.labels)
+    # A constant, such as the baseline's row in a table of per cent changes, has nothing to test.
+    is_constant = np.ptp(values, axis=0) <= 1e-14 * np.abs(values[0])
+    values[:, is_constant] = values[0, is_constant]
+    table = question.answer(uncertainty, Estimands(values), is_estimable & ~is_constant).set_axis(
+        applied.labels
+    )
+    if "p_value" in table:
+        table.loc[is_constant, "p_value"] = np.nan
     table = left_blank(table, is_estimable, "derived quantities")
     cautions = cautions_on_means(core, query, grid, at_centre)
     if isinstance(uncertainty, NormalApproximation):

@@ -35,6 +35,18 @@ def log_base(core: Core, query: Query) -> float | None:
     return core.study.formula.response.log_base if is_continuous else None
 
 
+def of_transformed_response(core: Core, query: Query) -> list[str]:
+    """Return a caution if the ratios are of means of a response such as ``sqrt(y)``."""
+    response = core.study.formula.response
+    is_geometric = response.log_base and (query.scale != "link" or core.link == "identity")
+    if is_geometric or core.usual_scale != "response" or not response.is_nonlinear:
+        return []
+    return [
+        f"These are ratios of the means of {response.text}, and nothing is transformed back. For "
+        "ratios of geometric means, the response must be a plain log, with the identity link."
+    ]
+
+
 def log_of_ratio(numerators: Floats, denominators: Floats) -> Floats:
     """Return the log ratios of positive means, some of which may have rounded to zero."""
     tiny = np.finfo(float).tiny

@@ -20,8 +20,8 @@ def values_of(core: Core, uncertainty: Uncertainty, quantity: Quantity) -> Float
 def check_any(quantities: Sequence[Quantity]) -> None:
     if not quantities:
         raise ValueError(
-            'This result has used no prior on a mean. Give priors={"means": [bj.OnMean(...)]}, and '
-            "use sample() or fit_map()."
+            'This result has used no prior on a mean. Those go in priors={"means": [...]}, which '
+            "sample() and fit_map() use, and fit_mle() ignores."
         )
 
 

@@ -52,14 +52,14 @@ def test_a_margin_gives_the_exact_t_test(children, fit, alternative):
     pd.testing.assert_frame_equal(table.iloc[:, :-1], fit.contrast("Sex", "age").iloc[:, :-1])
 
 
-@pytest.mark.parametrize("log", ["log", "log2", "log10"])
+@pytest.mark.parametrize("log", ["log(distance)", "I(log2(distance))", "log10(distance)"])
 def test_a_logged_response_gives_ratios_of_geometric_means(children, log):
-    fit = corrected(children, UNSTRUCTURED.replace("distance", f"{log}(distance)"))
+    fit = corrected(children, UNSTRUCTURED.replace("distance", log))
     table = fit.contrast("Sex", "age", ratio=True, null=1.05, alternative="greater")
     boys, girls = map(np.log, boys_and_girls(children))
     assert table.index[0] == (8, "Male / Female")
     limits = np.exp(stats.ttest_ind(boys, girls).confidence_interval())
-    assert table[["lower", "upper"]].to_numpy().T == pytest.approx(limits, rel=1e-5)
+    assert table[["lower", "upper"]].to_numpy() == pytest.approx(limits.T, rel=1e-5)
     exact = stats.ttest_ind(boys - np.log(1.05), girls, alternative="greater")
     assert table["p_value"].to_numpy() == pytest.approx(exact.pvalue, rel=1e-4)
 
@@ -201,6 +201,17 @@ def test_a_denominator_near_zero_is_never_silent(children):
         assert row["lower"].item() < 0 < row["upper"].item()
 
 
+def test_a_constant_has_no_test(fit):
+    table = fit.derived(lambda mean: 100 * mean / mean[8], "age", adjust="holm", null=90)
+    assert table["p_value"].isna().tolist() == [True, False, False, False]
+
+
+def test_a_ratio_of_roots_is_named(children):
+    fit = bj.JointModel("sqrt(distance) | Subject | age ~ Sex", children).fit_mle()
+    with pytest.warns(bj.DataWarning, match=r"ratios of the means of sqrt\(distance\)"):
+        fit.contrast("Sex", ratio=True)
+
+
 def test_the_delta_method_warns_of_a_jump(fit):
     with pytest.warns(bj.DataWarning, match="far from linear"):
         fit.derived(lambda mean: mean["Male"] - mean["Female"] > 2, "Sex")
@@ -238,7 +249,7 @@ def test_a_probit_has_no_ratio(ohio):
 
 
 def test_a_trials_tables_from_a_posterior(posterior, tmp_path):
-    asked = {"ratio": True, "null": 1.05, "alternative": "greater"}
+    asked = {"ratio": True, "null": 1.05, "alternative": "greater", "weights": "proportional"}
     tables = bj.trial_tables(posterior, "Sex", **asked)
     pd.testing.assert_frame_equal(tables.differences, posterior.contrast("Sex", "age", **asked))
     assert tables.tests is None
