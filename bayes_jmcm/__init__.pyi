@@ -21,6 +21,10 @@ from .families.negative_binomial import NegativeBinomial as NegativeBinomial
 from .families.ordinal import Ordinal as Ordinal
 from .families.poisson import Poisson as Poisson
 from .families.student_t import StudentT as StudentT
+from .imputation.result import Imputation as Imputation
+from .imputation.result import impute as impute
+from .imputation.sensitivity import SensitivityTables as SensitivityTables
+from .imputation.sensitivity import sensitivity_tables as sensitivity_tables
 from .lorelogram.model import Lorelogram as Lorelogram
 from .lorelogram.results import LorelogramFit as LorelogramFit
 from .lorelogram.results import LorelogramPosterior as LorelogramPosterior

@@ -11,6 +11,7 @@ from bayes_jmcm.arrays import Data, Floats, Seed
 from bayes_jmcm.core.additions import InPyMC, refuse_additions
 from bayes_jmcm.core.joint_core import JointCore, Options
 from bayes_jmcm.covariance import Covariance
+from bayes_jmcm.data.frames import as_frame
 from bayes_jmcm.design.formula.parser import Formula
 from bayes_jmcm.design.study.schedule import Times
 from bayes_jmcm.errors import DataWarning, listing, warn
@@ -106,7 +107,9 @@ class JointModel:
             nugget=nugget,
             weights=weights,
         )
-        self.core = core = JointCore.build(formula, data, options)
+        # A shallow copy costs nothing, and pandas keeps the user's later changes out of it.
+        self.data = as_frame(data).copy(deep=False)
+        self.core = core = JointCore.build(formula, self.data, options)
         self.formula, self.link, self.missing = core.study.formula.text, core.link, missing
         self.parametrization, self.family = core.parametrization, core.family
         self.design, self.study, self.parts = core.design, core.study, core.parts
@@ -264,7 +267,8 @@ class JointModel:
         return self._pymc.additions if "_pymc" in vars(self) else []
 
     def __getstate__(self) -> dict[str, Any]:
-        state = dict(vars(self))
+        # Like a saved file, a pickle holds only the columns that the model uses.
+        state = vars(self) | {"data": self.study.frame}
         # Workers need the arrays, and can build the PyMC model again unless it was extended.
         if not self._is_extended:
             state.pop("_pymc", None)

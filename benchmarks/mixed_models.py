@@ -1,4 +1,4 @@
-"""REML, random effects and the discrete families, beside mmrm, lme4 and nlme."""
+"""REML, imputation, random effects and the discrete families, beside mmrm, rbmi, lme4 and nlme."""
 
 import os
 import subprocess
@@ -16,6 +16,7 @@ TRIALS = {
     "bcva": "BCVA_CHG | USUBJID | VISITN ~ BCVA_BL + RACE + ARMCD * AVISIT | AVISIT | pair",
     "fev": "FEV1 | USUBJID | VISITN ~ RACE + SEX + ARMCD * AVISIT | AVISIT | pair",
 }
+ANTIDEPRESSANT = "CHANGE | PATIENT | VISIT ~ (BASVAL + THERAPY) * C(VISIT) | C(VISIT) | pair"
 SERIAL = "sqrt(cd4) | id | time ~ time + I(time^2) + I(time^3) + (time | id)"
 MADRAS = "thought | id | month ~ ns(month, knots=[3, 7]) + onset_under20 + female | 1 | s(lag)"
 
@@ -52,6 +53,31 @@ def trials(_: str) -> Iterator[Row]:
                 "bcva_kr",
                 data,
             )
+
+
+def imputation(_: str) -> Iterator[Row]:
+    measure = "Jump to reference with the jackknife, antidepressant trial"
+    path = Path(os.environ.get("BAYES_JMCM_DATA", "."), "antidepressant.csv")
+    if not path.exists():
+        yield Row(measure, "data absent", "", "")
+        return
+    data = pd.read_csv(path)
+
+    def standard_error() -> float:
+        model = bj.JointModel(ANTIDEPRESSANT, data, missing="marginalize")
+        options = {"reference": "PLACEBO", "strategy": "JR", "method": "conditional_mean"}
+        imputed = bj.impute(model, "THERAPY", progressbar=False, **options)
+        # rbmi gives the adjusted means in the same pass, so they are timed too.
+        imputed.means("THERAPY + BASVAL")
+        return imputed.analyse("THERAPY + BASVAL")["sd"].iloc[-1]
+
+    [ours] = best_times(standard_error, repeat=3)
+    if (found := run_json(["Rscript", PEERS / "run.R", "jackknife"], data)) is None:
+        yield absent(measure, duration(ours), "rbmi")
+        return
+    assert abs(standard_error() - found["value"]) < 1e-3, "rbmi made another analysis"
+    other = f"rbmi: {duration(found['seconds'])}"
+    yield Row(measure, duration(ours), other, f"{found['seconds'] / ours:.0f} times as fast")
 
 
 def random_effects(_: str) -> Iterator[Row]:

@@ -460,6 +460,7 @@ SECTIONS = {
         first_use,
         through_pymc,
         mixed_models.trials,
+        mixed_models.imputation,
         mixed_models.random_effects,
         mixed_models.copula,
         lorelogram,

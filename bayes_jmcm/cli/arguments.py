@@ -79,6 +79,7 @@ def build_parser() -> argparse.ArgumentParser:
         help="of the means; with --ratio, the logit's gives odds ratios (default: response)",
     )
     _add_inference(trial, "kenward-roger")
+    _add_imputation(trial)
     _add_priors_on_means(trial)
     _add_sampling(trial)
     _add_probability(trial)
@@ -195,6 +196,40 @@ def _add_inference(parser: argparse.ArgumentParser, default: str) -> None:
         "--inference",
         choices=["satterthwaite", "kenward-roger", "CR2"],
         help=f"t and F tests of the mean (default: {default})",
+    )
+
+
+def _add_imputation(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that `cli.imputation` reads."""
+    group = parser.add_argument_group("sensitivity to dropout, by imputation")
+    group.add_argument(
+        "--strategy",
+        nargs="+",
+        type=str.upper,
+        choices=["MAR", "JR", "CR", "CIR", "LMCF"],
+        help="what follows an event; each gets an analysis",
+    )
+    group.add_argument(
+        "--events", type=Path, metavar="FILE", help="a table of events (default: each dropout)"
+    )
+    group.add_argument(
+        "--delta", nargs="+", metavar="ARM=AMOUNT", help="add this to values imputed after events"
+    )
+    group.add_argument(
+        "--tipping-point", nargs="+", metavar="ARM=A,B,C", help="try each of these deltas"
+    )
+    group.add_argument(
+        "--imputation", choices=["bayes", "conditional_mean"], help="the method (default: bayes)"
+    )
+    group.add_argument("--imputations", type=int, metavar="N", help="data sets (default: 500)")
+    group.add_argument(
+        "--analysis", metavar="TERMS", help="default: the arm and the mean's baseline covariates"
+    )
+    group.add_argument(
+        "--datasets",
+        type=Path,
+        metavar="FILE.csv",
+        help="write the first strategy's completed data",
     )
 
 

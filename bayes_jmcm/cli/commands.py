@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 import bayes_jmcm as bj
-from bayes_jmcm.cli import tables
+from bayes_jmcm.cli import imputation, tables
 from bayes_jmcm.cli.demo import demo
 from bayes_jmcm.cli.priors import priors_on_means
 from bayes_jmcm.covariance import as_parametrization
@@ -93,6 +93,9 @@ def trial(arguments: Namespace) -> None:
         text = f"{text} | {'1' if family.is_discrete else f'C({formula.time.text})'} | pair"
     model = bj.JointModel(text, data, priors=priors, **options)
     fields: dict[str, Any] = {"formula": text, "method": arguments.method}
+    # The imputation comes first, since its input has more ways to be wrong.
+    is_imputed = imputation.is_asked_for(arguments)
+    beside = imputation.prepare(model, arguments, _sampling(arguments)) if is_imputed else None
     result: bj.Fit | bj.Posterior
     if is_sampled:
         result = model.sample(**_sampling(arguments))
@@ -107,7 +110,13 @@ def trial(arguments: Namespace) -> None:
     for name in ("means", "differences", "tests"):
         if (table := getattr(shown, name)) is not None:
             fields[name] = table.reset_index()
-    _output(result, arguments, fields | settings, shown=shown)
+    if beside is None:
+        _output(result, arguments, fields | settings, shown=shown)
+        return
+    sensitivity = beside(shown)
+    _output(
+        result, arguments, fields | settings | imputation.as_json(sensitivity), shown=sensitivity
+    )
 
 
 def _refuse_flags_of_other_method(arguments: Namespace, is_sampled: bool) -> None:
@@ -117,8 +126,13 @@ def _refuse_flags_of_other_method(arguments: Namespace, is_sampled: bool) -> Non
     if is_sampled and arguments.adjust == "holm":
         raise ValueError("A posterior has no p-values for Holm. Use --adjust simultaneous.")
     given = [name for name in ("seed", *_SAMPLING) if getattr(arguments, name) is not None]
-    if given and not is_sampled:
-        raise ValueError(f"--{given[0].replace('_', '-')} needs --method nuts.")
+    if given and not (is_sampled or imputation.is_random(arguments)):
+        flag = given[0].replace("_", "-")
+        raise ValueError(f"--{flag} needs --method nuts, or Bayesian imputation.")
+    if arguments.draws and not is_sampled:
+        raise ValueError(
+            "--draws needs --method nuts. For the number of data sets, use --imputations."
+        )
 
 
 def _corrected(result: bj.Fit, inference: str | None) -> bj.Fit:
@@ -257,12 +271,13 @@ def _sampling(arguments: Namespace) -> dict[str, Any]:
 
 def _check_outputs(arguments: Namespace) -> None:
     """Check the output paths before fitting, so that a typo wastes no time and erases no data."""
-    paths = [path.resolve() for path in (arguments.save, arguments.report) if path is not None]
+    outputs = arguments.save, arguments.report, getattr(arguments, "datasets", None)
+    paths = [path.resolve() for path in outputs if path is not None]
     for path in paths:
         check_writable(path)
-    # The set is smaller than the outputs plus the data only if two of them are the same file.
-    if len({*paths, Path(arguments.data).resolve()}) <= len(paths):
-        raise ValueError("The data, --save and --report must be different files.")
+    inputs = {Path(x).resolve() for x in (arguments.data, getattr(arguments, "events", None)) if x}
+    if len(set(paths) - inputs) < len(paths):
+        raise ValueError("The inputs, and each file to be written, must be different files.")
 
 
 def _output(
@@ -270,7 +285,7 @@ def _output(
     arguments: Namespace,
     extras: dict[str, Any] | None = None,
     afterword: str | None = None,
-    shown: bj.TrialTables | None = None,
+    shown: "bj.TrialTables | bj.SensitivityTables | None" = None,
 ) -> None:
     """Save, print and report a result, as the flags ask.
 
@@ -310,4 +325,4 @@ def _json_fields(result: Result, extras: dict[str, Any], notes: list[str]) -> di
     if isinstance(result, bj.Posterior) and any(each.is_mixture for each in result.stated_priors):
         fields["mixture_weights"] = result.mixture_weights().reset_index()
     fields["summary"] = result.summary().reset_index()
-    return fields | {"notes": notes, "warnings": result.problems}
+    return fields | {"notes": notes, "warnings": result.problems + extras.get("warnings", [])}

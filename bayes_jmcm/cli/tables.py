@@ -18,6 +18,7 @@ from bayes_jmcm.data.reading import read_table
 from bayes_jmcm.data.reshape import to_long
 from bayes_jmcm.design.formula.parser import Formula, with_pi_settled
 from bayes_jmcm.errors import DataError, listing
+from bayes_jmcm.files import write_whole
 
 # The flags that go to `read_table` under their own names.
 _READING_OPTIONS = (
@@ -92,7 +93,17 @@ def print_table(frame: pd.DataFrame, arguments: Namespace) -> None:
 
 
 def print_csv(frame: pd.DataFrame) -> None:
-    """Print a table as CSV, with a quote mark before text that a spreadsheet would execute."""
+    with utf8_output() as output:
+        _for_spreadsheets(frame).to_csv(output, index=False, lineterminator="\n")
+
+
+def write_csv(frame: pd.DataFrame, path: Path) -> None:
+    write_whole(path, _for_spreadsheets(frame).to_csv(index=False, lineterminator="\n").encode())
+    print(f"Wrote {path}", file=sys.stderr)
+
+
+def _for_spreadsheets(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return a table with a quote mark before text that a spreadsheet would execute."""
     escaped = []
 
     def as_text(cell: Any) -> Any:
@@ -103,12 +114,11 @@ def print_csv(frame: pd.DataFrame) -> None:
 
     safe = frame.apply(
         lambda column: column if pd.api.types.is_numeric_dtype(column) else column.map(as_text)
-    )
-    with utf8_output() as output:
-        safe.rename(columns=as_text).to_csv(output, index=False, lineterminator="\n")
+    ).rename(columns=as_text)
     if escaped:
         note = f"Text such as {escaped[0]!r} got a leading ', so that no spreadsheet runs it."
         print_notes([note])
+    return safe
 
 
 def print_json(value: Any) -> None:

@@ -193,11 +193,15 @@ class JointCore(Core):
         return self.family.is_normal and self.link == "identity"
 
     @property
+    def needs_priors(self) -> bool:
+        """Whether some of the model's terms are determined only by their priors."""
+        is_aliased = not all(part.is_seen.all() for part in self.parts.values())
+        return self.has_smooths or is_aliased or self.parametrization.needs_priors
+
+    @property
     def has_reml(self) -> bool:
         """Whether REML, and so Kenward-Roger, is open to this model."""
-        is_aliased = not all(part.is_seen.all() for part in self.parts.values())
-        needs_priors = self.has_smooths or is_aliased or self.parametrization.needs_priors
-        return self.is_normal_linear and not needs_priors
+        return self.is_normal_linear and not self.needs_priors
 
     @property
     def has_proper_prior(self) -> bool:

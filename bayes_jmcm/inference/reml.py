@@ -17,6 +17,9 @@ from bayes_jmcm.inference.unidentified import maximise_on_ridges
 from bayes_jmcm.likelihood.engine import Curvature, Restricted, Total
 from bayes_jmcm.priors.joint_prior import JointPrior
 
+# The most steps of `nearby`, and the gradient at which it stops, in standard errors.
+_MOST_NEARBY_STEPS, _NEARBY_TOLERANCE = 30, 1e-6
+
 
 def estimate(
     total: Total,
@@ -41,6 +44,27 @@ def estimate(
     guide = point.given_nu(total, math.inf)
     peaks = search(fit(start), lambda coordinates: fit(start.at(coordinates)), guide, restarts)
     return point.best([peak.result for peak in peaks])
+
+
+def nearby(
+    restricted: Restricted, parameters: Floats, root: Floats, mean_size: int
+) -> Floats | None:
+    """Return the REML estimate for slightly different data, or None if this does not reach it.
+
+    `parameters` and `root` are those of the first estimate. Newton's method with that estimate's
+    Hessian needs a few gradients, where a full search and its new Hessian need dozens.
+    """
+    point, spread = parameters[:-1].copy(), root[mean_size:-1, mean_size:]
+    for _ in range(_MOST_NEARBY_STEPS):
+        with np.errstate(all="ignore"):
+            value, gradient, point[:mean_size], _ = restricted(point)
+        score = gradient @ spread
+        if not np.isfinite(value + score.sum()):
+            break
+        if np.linalg.norm(score) < _NEARBY_TOLERANCE:
+            return np.append(point, math.inf)
+        point[mean_size:] += spread @ score
+    return None
 
 
 def _fit_from(

@@ -8,6 +8,7 @@ from bayes_jmcm.plots.loo import loo_pit, pareto_k
 from bayes_jmcm.plots.priors import priors_on_means
 from bayes_jmcm.plots.sources import variogram
 from bayes_jmcm.plots.subjects import forecast, profiles
+from bayes_jmcm.plots.tipping import tipping_point
 
 __all__ = [
     "chains",
@@ -24,6 +25,7 @@ __all__ = [
     "profiles",
     "regressogram",
     "residual_qq",
+    "tipping_point",
     "trial",
     "variogram",
     "variogram_check",

@@ -3,6 +3,7 @@
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import jinja2
 
@@ -10,22 +11,33 @@ from bayes_jmcm.files import check_writable, write_whole
 from bayes_jmcm.results.base import Result
 from bayes_jmcm.results.trial import TrialTables
 
+if TYPE_CHECKING:
+    from bayes_jmcm.imputation.sensitivity import SensitivityTables
+
 
 def render_summary(result: Result) -> str:
     """Return the HTML that a notebook shows for a result."""
     return _templates().get_template("summary.html").render(result=result)
 
 
-def write_report(result: Result, path: Path, trial: TrialTables | None = None) -> None:
-    """Write a result's report to `path`. A `trial`'s tables and plot go at its head."""
-    from bayes_jmcm.report.sections import reading_guide, sections, trial_sections
+def write_report(
+    result: Result,
+    path: Path,
+    trial: TrialTables | None = None,
+    sensitivity: "SensitivityTables | None" = None,
+) -> None:
+    """Write a result's report to `path`. It opens with a `trial` and its `sensitivity`."""
+    from bayes_jmcm.report.sections import reading_guide, sections
+    from bayes_jmcm.report.trial import sensitivity_sections, trial_sections
 
     check_writable(path.expanduser().resolve())
     page = _templates().get_template("page.html")
+    opening = [] if trial is None else trial_sections(trial)
     text = page.render(
         result=result,
         guide=reading_guide(result),
-        opening=[] if trial is None else trial_sections(trial),
+        opening=opening + ([] if sensitivity is None else sensitivity_sections(sensitivity)),
+        problems=result.problems + ([] if sensitivity is None else sensitivity.problems),
         sections=sections(result),
         version=version("bayes-jmcm"),
     )

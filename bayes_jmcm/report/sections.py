@@ -6,7 +6,6 @@ from itertools import batched
 import pandas as pd
 
 from bayes_jmcm import plots
-from bayes_jmcm.design.columns.levels import level_name
 from bayes_jmcm.design.model.response import Ranks
 from bayes_jmcm.plots.priors import prior_and_posterior
 from bayes_jmcm.plots.style import GROUP_COLOURS
@@ -15,7 +14,6 @@ from bayes_jmcm.report.section import Drawer, Section, drawn
 from bayes_jmcm.results.base import Result
 from bayes_jmcm.results.joint_result import JointResult
 from bayes_jmcm.results.posterior import Posterior, Sampled
-from bayes_jmcm.results.trial import TrialTables
 
 # The largest total number of entries in the subjects' covariance matrices for which the report runs
 # model checks. These factor every matrix, and simulate whole data sets.
@@ -49,24 +47,6 @@ def sections(result: Result) -> list[Section]:
     report = [drawn(result, *picture) for picture in pictures]
     if isinstance(result, Posterior) and not _is_too_large(result):
         report += loo_sections(result)
-    return report
-
-
-def trial_sections(tables: TrialTables) -> list[Section]:
-    """Return the sections that open a trial's report: its plot, and then its tables."""
-    contrasts = "ratios" if tables.ratio else "differences"
-    text = f"The arms' means and their {contrasts}, with {100 * tables.prob:g}% intervals."
-    drawer: Drawer = (lambda _, axes: plots.trial(tables, axes=axes), 2)
-    report = [drawn(tables.fit, "The trial", text, [drawer])]
-    sources = [table for _, table in tables.captioned().values()]
-    for source, (title, (text, table)) in zip(sources, tables.as_text().items(), strict=True):
-        # The first level of the index labels the rows, and any others become columns.
-        flat = table.rename(level_name).reset_index(list(range(1, table.index.nlevels)))
-        notes = [
-            *source.attrs.get("notes", []),
-            *([] if source is tables.tests else tables.cautions),
-        ]
-        report.append(Section(title, " ".join([text, *notes]), table=flat))
     return report
 
 

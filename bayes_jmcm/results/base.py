@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -367,7 +367,20 @@ class Result(ABC):
         }
 
 
-def as_page(result: Result, tables: dict[str, pd.DataFrame], notes: list[str]) -> str:
+class Described(Protocol):
+    """Anything that has the head and the foot of a printed page."""
+
+    @property
+    def title(self) -> str: ...
+
+    @property
+    def facts(self) -> dict[str, str]: ...
+
+    @property
+    def problems(self) -> list[str]: ...
+
+
+def as_page(result: Described, tables: dict[str, pd.DataFrame], notes: list[str]) -> str:
     """Return the printed form of a result: its title and facts, `tables`, `notes` and problems."""
     width = max(map(len, result.facts)) + 2
     lines = [result.title, *(f"  {label:<{width}}{text}" for label, text in result.facts.items())]

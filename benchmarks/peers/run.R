@@ -22,6 +22,26 @@ fits <- list(
     sqrt(cd4) ~ time + I(time^2) + I(time^3), data, ~ time | id,
     nlme::corExp(form = ~time, nugget = TRUE)
   )),
+  jackknife = function() {
+    data[c("PATIENT", "VISIT")] <- lapply(data[c("PATIENT", "VISIT")], factor)
+    data$THERAPY <- relevel(data$THERAPY, "PLACEBO")
+    data <- rbmi::expand_locf(
+      data,
+      PATIENT = levels(data$PATIENT), VISIT = levels(data$VISIT), vars = c("BASVAL", "THERAPY"),
+      group = "PATIENT", order = c("PATIENT", "VISIT")
+    )
+    has_left <- ave(is.na(data$CHANGE), data$PATIENT, FUN = function(x) rev(cumprod(rev(x)))) == 1
+    events <- data[has_left, c("PATIENT", "VISIT")]
+    events <- cbind(events[!duplicated(events$PATIENT), ], strategy = "JR")
+    with_terms <- function(terms) rbmi::set_vars("PATIENT", "VISIT", "CHANGE", "THERAPY", terms)
+    refits <- rbmi::draws(
+      data, events, with_terms(c("BASVAL*VISIT", "THERAPY*VISIT")),
+      rbmi::method_condmean(type = "jackknife"),
+      quiet = TRUE
+    )
+    imputed <- rbmi::impute(refits, c(DRUG = "PLACEBO", PLACEBO = "PLACEBO"))
+    rbmi::pool(rbmi::analyse(imputed, vars = with_terms("BASVAL")))$pars$trt_7$se
+  },
   ordgee = function() geepack::ordgee(
     ordered(resp) ~ age * smoke, id = id, data = data, corstr = "exchangeable"
   )$alpha

@@ -1,0 +1,1 @@
+"""Imputation after dropout: reference-based strategies, deltas and tipping points."""

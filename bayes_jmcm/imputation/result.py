@@ -1,0 +1,413 @@
+"""`impute`, and the `Imputation` that it returns."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import product
+from numbers import Real
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from bayes_jmcm import limits
+from bayes_jmcm.arrays import Data, Floats, Seed
+from bayes_jmcm.design.columns.levels import level_name
+from bayes_jmcm.errors import DataError, counted, listing
+from bayes_jmcm.imputation.analysis import Ancova, Pooled
+from bayes_jmcm.imputation.events import Events, references
+from bayes_jmcm.imputation.imputer import Imputer, check_model
+from bayes_jmcm.imputation.planned import PlannedVisits
+from bayes_jmcm.imputation.strategies import STRATEGIES
+from bayes_jmcm.model import JointModel
+from bayes_jmcm.parallel import spawn_seeds
+from bayes_jmcm.results.base import as_page
+from bayes_jmcm.results.means.questions import Question
+from bayes_jmcm.results.optimum import METHODS
+from bayes_jmcm.results.uncertainty.multiplicity import t_test
+
+if TYPE_CHECKING:
+    from bayes_jmcm.results.fit import Fit
+    from bayes_jmcm.results.posterior import Posterior
+
+# The amount to add in each arm: one number, or one for each planned visit.
+type Delta = Mapping[Any, float | Sequence[float]] | None
+
+
+def impute(
+    model: JointModel,
+    arm: str,
+    *,
+    reference: object = None,
+    strategy: str = "MAR",
+    events: Data = None,
+    method: str = "bayes",
+    draws: int = 500,
+    random_seed: Seed = None,
+    n_jobs: int | None = None,
+    progressbar: bool = True,
+    **sampling: Any,
+) -> "Imputation":
+    """Impute a trial's missing responses, under an assumption about what follows dropout.
+
+    Parameters
+    ----------
+    model : JointModel
+        The imputation model, with the normal or t family, on a schedule of planned visits. Its data
+        may have rows for subjects with no response, who are imputed too.
+    arm : str
+        The column that holds each subject's arm.
+    reference : optional
+        The reference arm, or a dict from each arm to its reference. ``"JR"``, ``"CR"`` and
+        ``"CIR"`` need it. Otherwise the arms are by default compared with the first.
+    strategy : {"MAR", "JR", "CR", "CIR", "LMCF"}
+        What happens after an event: missing at random, jump to reference, copy reference, copy
+        increments in reference, or last mean carried forward.
+    events : DataFrame, optional
+        At most one row for each subject, with the model's subject and time columns. The time is the
+        first visit that the event affects. A column ``strategy`` overrides `strategy`. By default,
+        each subject who drops out has an event after their last response.
+    method : {"bayes", "conditional_mean"}
+        Random imputations from the posterior, pooled by Rubin's rules, or conditional means from
+        REML, with the jackknife's standard errors.
+    draws : int
+        The number of imputed data sets, for ``"bayes"``.
+    random_seed : optional
+        The same seed gives the same imputations.
+    n_jobs : int, optional
+        The number of processes for the jackknife's refits.
+    progressbar : bool
+    **sampling
+        Further arguments of `JointModel.sample`, such as ``chains``.
+
+    Returns
+    -------
+    Imputation
+
+    Examples
+    --------
+    >>> milk = bj.datasets.load("milk").query("Time in [4, 12, 16] and Diet != 'barley+lupins'")
+    >>> formula = "protein | Cow | Time ~ Diet * C(Time) | C(Time) | pair"
+    >>> model = bj.JointModel(formula, milk, missing="marginalize")
+    >>> options = {"reference": "lupins", "strategy": "JR", "method": "conditional_mean"}
+    >>> bj.impute(model, "Diet", **options).analyse("Diet")["estimate"].round(2).tolist()
+    [0.08, 0.22, 0.2]
+    """
+    check_model(model)
+    planned = PlannedVisits.of(model.design, model.data, arm)
+    sampler_seed, value_seed = spawn_seeds(random_seed, 2)
+    imputer = Imputer(
+        model=model,
+        planned=planned,
+        references=references(planned, reference),
+        has_reference=reference is not None,
+        method=method,
+        draws=draws,
+        seeds=(sampler_seed, value_seed),
+        n_jobs=n_jobs,
+        progressbar=progressbar,
+        options=sampling,
+    )
+    return Imputation(imputer, Events.of(planned, events, strategy))
+
+
+class Imputation:
+    """A trial's completed data sets, from `impute`. No method but `under` ever fits again.
+
+    Attributes
+    ----------
+    method : {"bayes", "conditional_mean"}
+    strategy : str
+        The strategy of the events that have none of their own.
+    fit : Fit or Posterior
+        The imputation model's result. It leaves out any responses after an event, unless that
+        subject's strategy is ``"MAR"``.
+    """
+
+    fit: "Fit | Posterior"
+
+    def __init__(self, imputer: Imputer, events: Events) -> None:
+        self._imputer, self._planned, self._events = imputer, imputer.planned, events
+        self._fitted, self._values = imputer.run(events)
+        self.method, self.strategy, self.fit = imputer.method, events.default, self._fitted.result
+
+    def under(self, strategy: str) -> "Imputation":
+        """The same imputation under another `strategy`, with the same random numbers.
+
+        The model is fitted again only if that changes which responses it may use.
+        """
+        return Imputation(self._imputer, self._events.under(strategy))
+
+    def analyse(
+        self,
+        terms: str,
+        *,
+        delta: Delta = None,
+        prob: float = 0.95,
+        null: float | None = None,
+        alternative: str = "two-sided",
+    ) -> pd.DataFrame:
+        """Each arm's difference from its reference at each visit, by least squares on `terms`.
+
+        Parameters
+        ----------
+        terms : str
+            The arm and any covariates, such as ``"arm + baseline"``. They may use any column of the
+            model's data. The arm is always a factor.
+        delta : dict, optional
+            For some arms, an amount to add to the imputed values from each event on. It is one
+            number, or a list with one for each planned visit.
+        prob, null, alternative
+            As in `Fit.contrast`.
+
+        Returns
+        -------
+        DataFrame
+            It is indexed by visit and contrast, and has ``estimate``, ``sd``, ``lower``, ``upper``,
+            ``df`` and ``p_value``. Bayesian imputation adds ``mcse_estimate`` and ``mcse_sd``, the
+            Monte Carlo errors of the first two.
+        """
+        question = Question(prob, None, null, alternative)
+        return self._by_visit(terms, delta, self._contrasts, question)
+
+    def means(self, terms: str, *, delta: Delta = None, prob: float = 0.95) -> pd.DataFrame:
+        """Each arm's adjusted mean at each visit. The arguments are as in `analyse`.
+
+        It is the average prediction over all the subjects, with each one put in that arm.
+
+        Returns
+        -------
+        DataFrame
+            It is indexed by visit and arm, and has the columns of `analyse` but ``p_value``.
+        """
+        arms = self._planned.arms
+        each_arm = pd.DataFrame(np.eye(len(arms)), arms)
+        table = self._by_visit(terms, delta, each_arm, Question(prob, None, None, "two-sided"))
+        return table.drop(columns="p_value")
+
+    def tipping_point(
+        self,
+        terms: str,
+        deltas: Mapping[Any, Iterable[float]],
+        *,
+        prob: float = 0.95,
+        null: float | None = None,
+        alternative: str = "two-sided",
+    ) -> pd.DataFrame:
+        """`analyse` at the last visit, for every combination of some arms' deltas.
+
+        Parameters
+        ----------
+        deltas : dict
+            For one arm or more, the amounts to try, such as ``{"drug": range(7)}``.
+
+        Returns
+        -------
+        DataFrame
+            It has a column of deltas under each of those arms' names, and then the columns of
+            `analyse`. `plots.tipping_point` draws it.
+        """
+        planned, question = self._planned, Question(prob, None, null, alternative)
+        if not isinstance(deltas, Mapping) or not deltas:
+            raise ValueError(f'deltas must be a dict such as {{"drug": range(7)}}: {deltas!r}')
+        grid = {arm: list(x) if isinstance(x, Iterable) else [x] for arm, x in deltas.items()}
+        if not all(
+            amounts and all(isinstance(x, Real) for x in amounts) for amounts in grid.values()
+        ):
+            raise ValueError(f"deltas needs a list of numbers for each arm: {deltas!r}")
+        limits.check_count(
+            "The number of deltas", math.prod(map(len, grid.values())), limits.REPLICATES
+        )
+        last, contrasts = len(planned.times) - 1, self._contrasts
+        ancova, points = self._imputer.ancovas(terms)[last], list(product(*grid.values()))
+        shifts = (self._shifts(dict(zip(grid, point, strict=True))) for point in points)
+        table = _as_table(
+            [self._pooled(ancova, last, each, contrasts) for each in shifts], question
+        )
+        amounts = pd.DataFrame(np.repeat(points, len(contrasts), axis=0), columns=list(grid))
+        index = pd.MultiIndex.from_product(
+            [planned.visit_labels[[last] * len(points)], contrasts.index]
+        )
+        table = pd.concat([amounts, table], axis=1).set_axis(index)
+        table.attrs |= {"prob": prob, "null": question.margin, "alternative": alternative}
+        return table
+
+    def datasets(self, *, delta: Delta = None) -> pd.DataFrame:
+        """The completed data as one long table, for other software. `delta` is as in `analyse`.
+
+        Returns
+        -------
+        DataFrame
+            It has the data's columns at every planned visit. ``imputation`` numbers the data sets
+            from 1, and ``imputed`` marks the responses that were filled in. A response such as
+            ``log(y)`` gets a column of that name. Conditional means give one data set, whose usual
+            standard errors are too small.
+        """
+        planned, response = self._planned, self._planned.study.formula.response
+        if taken := [name for name in ("imputation", "imputed") if name in planned.frame]:
+            raise DataError(f"The data have a column {taken[0]!r} already, so rename that one.")
+        values = self._values if self._imputer.is_bayesian else self._values[:1]
+        size, is_missing = len(planned.frame), np.isnan(planned.response).ravel()
+        limits.check(len(values) * size, limits.ROWS, "Too many rows", "Impute with fewer draws.")
+        completed = np.tile(planned.response.ravel(), (len(values), 1))
+        completed[:, is_missing] = values + self._shifts(delta).ravel()[is_missing]
+        table = planned.frame.iloc[np.tile(np.arange(size), len(values))].reset_index(drop=True)
+        table[response.text.strip("`")] = completed.ravel()
+        table.insert(0, "imputation", np.arange(len(values)).repeat(size) + 1)
+        return table.assign(imputed=np.tile(is_missing, len(values)))
+
+    @property
+    def pattern(self) -> pd.DataFrame:
+        """The pattern of dropout: how many responses of each arm and visit were seen or imputed.
+
+        The columns are ``seen`` and ``imputed`` before any event, and then ``seen_after_event`` and
+        ``imputed_after_event``.
+        """
+        planned, is_after = self._planned, self._events.is_affected
+        is_missing, in_arm = np.isnan(planned.response), np.eye(len(planned.arms), dtype=int)
+        kinds = {
+            "seen": ~is_missing & ~is_after,
+            "imputed": is_missing & ~is_after,
+            "seen_after_event": ~is_missing & is_after,
+            "imputed_after_event": is_missing & is_after,
+        }
+        counts = {name: (in_arm[planned.arm].T @ cells).ravel() for name, cells in kinds.items()}
+        return pd.DataFrame(
+            counts, pd.MultiIndex.from_product([planned.arms, planned.visit_labels])
+        )
+
+    @property
+    def title(self) -> str:
+        return f"Imputation after dropout: {STRATEGIES[self.strategy]}"
+
+    @property
+    def facts(self) -> dict[str, str]:
+        """The model, the events and the method, as labelled lines."""
+        planned, events = self._planned, self._events
+        by_strategy = Counter(events.strategy[events.has_event].tolist())
+        method = f"{len(self._values):,} data sets from the posterior, pooled by Rubin's rules"
+        if not self._imputer.is_bayesian:
+            method = f"conditional means by {METHODS[self.fit.method]}, with jackknife errors"  # type: ignore[union-attr]
+        facts = {
+            name: text for name, text in self.fit.facts.items() if name in ("Formula", "Model")
+        }
+        facts |= {
+            "Data": f"{counted(len(planned.subjects), 'subject')} at {len(planned.times)} visits, "
+            f"with {counted(self._values.shape[1], 'response')} to impute",
+            "Events": ", ".join(f"{n:,} {name}" for name, n in by_strategy.items()) or "none",
+            "Contrasts": ", ".join(self._contrasts.index),
+            "Method": method,
+        }
+        return facts | {name: text for name, text in self.fit.facts.items() if name == "Sampling"}
+
+    @property
+    def notes(self) -> list[str]:
+        """What was left out, filled in or changed on the way to the imputed values."""
+        planned, model = self._planned, self._imputer.model
+        is_missing, notes = np.isnan(planned.response), []
+        if count := int(self._fitted.is_left_out.sum()):
+            notes.append(
+                f"The imputation model leaves out {counted(count, 'response')} seen after an "
+                "event. Those still inform their subject's imputed values, and are analysed."
+            )
+        if count := int(is_missing.all(axis=1).sum()):
+            notes.append(
+                f"Every visit is imputed for {counted(count, 'subject')} with no response."
+            )
+        if count := int(np.sum(is_missing[:, -1] & ~self._events.has_event)):
+            notes.append(
+                f"The events leave out {counted(count, 'subject')} who dropped out. Their values "
+                "are imputed as missing at random, and get no delta."
+            )
+        followers = [name for name in planned.set_by_arm if name in model.study.formula.covariates]
+        if followers := [name for name in followers if name != planned.arms.name]:
+            notes.append(
+                f"The arm sets {listing(followers)}, which changes with it in a reference."
+            )
+        if model.study.schedule.skipped:
+            notes.append('The imputation model was refitted with missing="marginalize".')
+        if model.priors and not self._imputer.is_bayesian:
+            notes.append(
+                'Conditional means ignore the model\'s priors, and method="bayes" uses them.'
+            )
+        return notes
+
+    @property
+    def problems(self) -> list[str]:
+        """Reasons to distrust the imputation model. Each was also given as a warning."""
+        return self.fit.problems
+
+    def save(self, path: object) -> NoReturn:
+        """Refused: a saved file holds one fit. Write `datasets` to a file, or `fit.save`."""
+        raise ValueError(
+            "An imputation has no saved form. Write datasets() to a file, save the imputation "
+            "model with fit.save, or impute again with the same random_seed."
+        )
+
+    def __repr__(self) -> str:
+        return as_page(self, {"Responses": self.pattern}, self.notes)
+
+    @property
+    def _contrasts(self) -> pd.DataFrame:
+        """The weights on the arms' means of each difference from a reference, by its label."""
+        names, arms = list(map(level_name, self._planned.arms)), np.eye(len(self._planned.arms))
+        pairs = [pair for pair in enumerate(self._imputer.references) if pair[0] != pair[1]]
+        # If each arm is its own reference, they are compared with the first.
+        pairs = pairs or [(arm, 0) for arm in range(1, len(names))]
+        labels = pd.Index([f"{names[a]} - {names[b]}" for a, b in pairs], name="contrast")
+        return pd.DataFrame([arms[a] - arms[b] for a, b in pairs], labels)
+
+    def _shifts(self, delta: Delta) -> Floats:
+        """Return what `delta` adds to an imputed value, with shape (subjects, visits)."""
+        planned = self._planned
+        if not isinstance(delta, Mapping | None):
+            raise ValueError(
+                f'delta must be a dict from arms to amounts, such as {{"drug": 2}}: {delta!r}'
+            )
+        by_arm = np.zeros((len(planned.arms), len(planned.times)))
+        for arm, amount in (delta or {}).items():
+            amounts = np.asarray(amount)
+            is_sound = amounts.dtype.kind in "iuf" and np.isfinite(amounts).all()
+            if not is_sound or amounts.shape not in ((), planned.times.shape):
+                raise ValueError(
+                    f"The delta of {arm!r} must be one finite number, or one for each of the "
+                    f"{len(planned.times)} planned visits: {amount!r}"
+                )
+            by_arm[planned.find_arm(arm, "delta")] = amounts
+        return by_arm[planned.arm] * self._events.is_affected
+
+    def _by_visit(
+        self, terms: str, delta: Delta, weights: pd.DataFrame, question: Question
+    ) -> pd.DataFrame:
+        """Return the table of some combinations of the arms' means, at every visit."""
+        planned = self._planned
+        ancovas, shifts = self._imputer.ancovas(terms), self._shifts(delta)
+        pooled = [self._pooled(each, visit, shifts, weights) for visit, each in enumerate(ancovas)]
+        index = pd.MultiIndex.from_product([planned.visit_labels, weights.index])
+        return _as_table(pooled, question).set_axis(index)
+
+    def _pooled(self, ancova: Ancova, visit: int, shifts: Floats, weights: pd.DataFrame) -> Pooled:
+        """Analyse every completed data set at one visit, and pool the results."""
+        is_missing = np.isnan(self._planned.response)
+        responses = np.tile(self._planned.response[:, visit], (len(self._values), 1))
+        subjects, visits = np.nonzero(is_missing)
+        subjects = subjects[visits == visit]
+        responses[:, subjects] = self._values[:, visits == visit] + shifts[subjects, visit]
+        pool = ancova.by_rubins_rules if self._imputer.is_bayesian else ancova.by_jackknife
+        return pool(responses, weights.to_numpy())
+
+
+def _as_table(pooled: list[Pooled], question: Question) -> pd.DataFrame:
+    """Return the estimates one under another, with their intervals and tests."""
+    estimate, sd, df = (np.concatenate(arrays) for arrays in list(zip(*pooled, strict=True))[:3])
+    half_width = stdtrit(df, 0.5 + question.prob / 2) * sd
+    sign = -1 if question.alternative == "less" else 1
+    with np.errstate(divide="ignore", invalid="ignore"):
+        t = sign * (estimate - question.margin) / sd
+    columns = {"estimate": estimate, "sd": sd, "lower": estimate - half_width}
+    columns |= {"upper": estimate + half_width, "df": df}
+    columns["p_value"] = t_test(t, df, is_one_sided=question.alternative != "two-sided")
+    for name in pooled[0].monte_carlo:
+        columns[name] = np.concatenate([each.monte_carlo[name] for each in pooled])
+    return pd.DataFrame(columns)
