@@ -48,6 +48,9 @@ def read_terms(planned: PlannedVisits, text: str) -> Terms:
     columns = [find_column(planned.frame, name).name for name in terms.columns]
     if not set(columns) & set(planned.set_by_arm):
         raise FormulaError(f"The terms {text!r} need the arm, {planned.arms.name!r}, among them.")
+    formula = planned.study.formula
+    if measured := set(columns) & set(formula.response.columns) - set(formula.covariates):
+        raise FormulaError(f"{measured.pop()!r} is the response, so it can't be among the terms.")
     planned.refuse_gaps(terms.columns, "analysis")
     return terms
 

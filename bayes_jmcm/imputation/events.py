@@ -68,6 +68,12 @@ class Events:
         )
 
     @property
+    def in_use(self) -> list[str]:
+        """The strategies that some event has, or the default if there are no events."""
+        used = self.strategy[self.has_event]
+        return [name for name in STRATEGIES if name in used] or [self.default]
+
+    @property
     def is_affected(self) -> Bools:
         """Whether each visit is at or after its subject's event, with shape (subjects, visits)."""
         return np.arange(self.visit_count) >= self.first_affected[:, None]

@@ -22,8 +22,8 @@ from bayes_jmcm.threads import handling
 if TYPE_CHECKING:
     from bayes_jmcm.results.posterior import Posterior
 
-# The sampler makes at least this many draws in all, so that its diagnostics mean something.
-_FEWEST_SAMPLED = 2_000
+# Chains shorter than the sampler's usual ones would fail its check of R-hat by chance.
+_SHORTEST_CHAIN = 1_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,8 +72,8 @@ def imputation_model(model: JointModel, planned: PlannedVisits, is_left_out: Boo
 
 def sampled(model: JointModel, is_left_out: Bools, count: int, options: dict[str, Any]) -> Fitted:
     """Sample the posterior with the `options` of `JointModel.sample`, and keep `count` draws."""
-    chains = options.get("chains", 4)
-    posterior = model.sample(math.ceil(max(count, _FEWEST_SAMPLED) / max(chains, 1)), **options)
+    for_each_chain = math.ceil(count / max(options.get("chains", 4), 1))
+    posterior = model.sample(max(for_each_chain, _SHORTEST_CHAIN), **options)
     points = posterior.uncertainty.points
     if len(points) < count:
         raise KeyboardInterrupt(
@@ -110,7 +110,7 @@ def jackknifed(
     names = core.study.visits.subject_names
     if outcomes.failures:
         raise DataError(
-            f"The jackknife needs every refit, and {len(outcomes.failures)} of {core.n_subjects} "
+            f"The jackknife needs every refit, and {len(outcomes.failures)} "
             f"failed: without subject {listing(names[i] for i in outcomes.failures)}. In the "
             f"first, {next(iter(outcomes.failures.values()))}. Use a simpler covariance, or "
             'method="bayes".'
@@ -149,7 +149,8 @@ def _without_subject(
             and (nearby := reml.nearby(restricted, estimate, root, core.mean.size)) is not None
         ):
             return nearby
-    refit = core.estimate(method, weights, estimate)
+    with np.errstate(all="ignore"):
+        refit = core.estimate(method, weights, estimate)
     if refit.failure:
         raise ConvergenceWarning(refit.failure)
     return refit.parameters

@@ -13,6 +13,7 @@ from bayes_jmcm.imputation.analysis import Ancova, read_terms
 from bayes_jmcm.imputation.events import Events
 from bayes_jmcm.imputation.fitting import Fitted
 from bayes_jmcm.imputation.planned import PlannedVisits
+from bayes_jmcm.imputation.strategies import NEED_A_REFERENCE
 from bayes_jmcm.imputation.values import InArms
 from bayes_jmcm.model import JointModel
 
@@ -95,6 +96,21 @@ class Imputer:
         rng = np.random.default_rng(self.seeds[1]) if self.is_bayesian else None
         core = fitted.result.core
         return fitted, values.imputed_values(core, planned, events, in_arms, fitted.points, rng)
+
+    def cautions(self, events: Events) -> list[str]:
+        """Return a warning if a column seems to depend on the arm, yet is not changed with it."""
+        planned, names = self.planned, self.model.study.formula.covariates
+        is_switched = np.isin(events.strategy, NEED_A_REFERENCE)
+        references = np.unique(self.references[planned.arm[is_switched]])
+        found = [name for arm in references for name in planned.varying_by_arm_alone(names, arm)]
+        if not found:
+            return []
+        return [
+            f"{listing(dict.fromkeys(found))} is the same throughout the reference arm, but varies "
+            "in another. A subject keeps that value in their reference mean. If it depends on the "
+            "arm, as a dose may, those means are wrong: write it in the formula as a product with "
+            "the arm."
+        ]
 
     def ancovas(self, terms: str) -> list[Ancova]:
         """Return the analysis of each visit on these terms."""

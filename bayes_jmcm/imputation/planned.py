@@ -79,7 +79,8 @@ class PlannedVisits:
         if len(time.columns) > 1:
             return pd.Index(self.times, name=time.text)
         [name] = time.columns
-        return pd.Index(self.frame[name].iloc[: len(self.times)].tolist(), name=name)
+        labels = pd.Index(self.frame[name].iloc[: len(self.times)].tolist(), name=name)
+        return labels.astype(int) if labels.dtype == float and all(labels % 1 == 0) else labels
 
     def describe_visit(self, subject: int, visit: int) -> str:
         """Return words such as ``subject 12 at week = 4``, from the positions of the two."""
@@ -119,6 +120,19 @@ class PlannedVisits:
             if name not in self.study.formula.response.columns
             and _has_one_value(values, [visit, arm])
             and not _has_one_value(values, [visit])
+        ]
+
+    def varying_by_arm_alone(self, names: Iterable[str], reference: int) -> list[str]:
+        """Return the columns that are the same throughout an arm, but vary in another.
+
+        Such a column may be a product of the arm and a covariate, which `in_arms` can't change.
+        """
+        visit, arm = self._visit_and_arm
+        return [
+            name
+            for name in names
+            if _has_one_value(self.frame[name][arm == reference], [visit[arm == reference]])
+            and not _has_one_value(self.frame[name], [visit, arm])
         ]
 
     def in_arms(self, arm: Ints) -> pd.DataFrame:

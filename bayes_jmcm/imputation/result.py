@@ -13,8 +13,8 @@ from scipy.special import stdtrit
 
 from bayes_jmcm import limits
 from bayes_jmcm.arrays import Data, Floats, Seed
-from bayes_jmcm.design.columns.levels import level_name
-from bayes_jmcm.errors import DataError, counted, listing
+from bayes_jmcm.design.columns.levels import level_name, match_levels
+from bayes_jmcm.errors import DataError, DataWarning, counted, listing, warn
 from bayes_jmcm.imputation.analysis import Ancova, Pooled
 from bayes_jmcm.imputation.events import Events, references
 from bayes_jmcm.imputation.imputer import Imputer, check_model
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from bayes_jmcm.results.posterior import Posterior
 
 # The amount to add in each arm: one number, or one for each planned visit.
-type Delta = Mapping[Any, float | Sequence[float]] | None
+type Delta = Mapping[Any, float | Sequence[float] | Mapping[Any, float]] | None
 
 
 def impute(
@@ -109,7 +109,8 @@ def impute(
         progressbar=progressbar,
         options=sampling,
     )
-    return Imputation(imputer, Events.of(planned, events, strategy))
+    found = Events.of(planned, events, strategy)
+    return Imputation(imputer, found, is_strategy_chosen=found.default != "MAR")
 
 
 class Imputation:
@@ -119,7 +120,7 @@ class Imputation:
     ----------
     method : {"bayes", "conditional_mean"}
     strategy : str
-        The strategy of the events that have none of their own.
+        The strategy of the events, such as ``"JR"``, or ``"MAR + JR"`` if they have several.
     fit : Fit or Posterior
         The imputation model's result. It leaves out any responses after an event, unless that
         subject's strategy is ``"MAR"``.
@@ -127,17 +128,27 @@ class Imputation:
 
     fit: "Fit | Posterior"
 
-    def __init__(self, imputer: Imputer, events: Events) -> None:
+    def __init__(self, imputer: Imputer, events: Events, is_strategy_chosen: bool) -> None:
         self._imputer, self._planned, self._events = imputer, imputer.planned, events
         self._fitted, self._values = imputer.run(events)
-        self.method, self.strategy, self.fit = imputer.method, events.default, self._fitted.result
+        self.method, self.fit = imputer.method, self._fitted.result
+        self.strategy = " + ".join(events.in_use)
+        self._cautions = imputer.cautions(events)
+        is_overridden = all(events.listed[events.has_event]) and events.in_use != [events.default]
+        if is_strategy_chosen and is_overridden:
+            self._cautions.append(
+                f"Every event has a strategy of its own, so asking for {events.default} has no "
+                f"effect. The results are those of {self.strategy}."
+            )
+        for caution in self._cautions:
+            warn(caution, DataWarning)
 
     def under(self, strategy: str) -> "Imputation":
         """The same imputation under another `strategy`, with the same random numbers.
 
         The model is fitted again only if that changes which responses it may use.
         """
-        return Imputation(self._imputer, self._events.under(strategy))
+        return Imputation(self._imputer, self._events.under(strategy), is_strategy_chosen=True)
 
     def analyse(
         self,
@@ -157,7 +168,7 @@ class Imputation:
             model's data. The arm is always a factor.
         delta : dict, optional
             For some arms, an amount to add to the imputed values from each event on. It is one
-            number, or a list with one for each planned visit.
+            number, a list with one for each planned visit, or a dict by visit.
         prob, null, alternative
             As in `Fit.contrast`.
 
@@ -225,6 +236,8 @@ class Imputation:
         table = _as_table(
             [self._pooled(ancova, last, each, contrasts) for each in shifts], question
         )
+        if taken := [arm for arm in grid if arm in table]:
+            raise ValueError(f"The table has a column {taken[0]!r} already, so rename that arm.")
         amounts = pd.DataFrame(np.repeat(points, len(contrasts), axis=0), columns=list(grid))
         index = pd.MultiIndex.from_product(
             [planned.visit_labels[[last] * len(points)], contrasts.index]
@@ -258,6 +271,11 @@ class Imputation:
         return table.assign(imputed=np.tile(is_missing, len(values)))
 
     @property
+    def n_subjects(self) -> int:
+        """The number of subjects, with any who have no response."""
+        return len(self._planned.subjects)
+
+    @property
     def pattern(self) -> pd.DataFrame:
         """The pattern of dropout: how many responses of each arm and visit were seen or imputed.
 
@@ -279,7 +297,7 @@ class Imputation:
 
     @property
     def title(self) -> str:
-        return f"Imputation after dropout: {STRATEGIES[self.strategy]}"
+        return f"Imputation after dropout: {', '.join(STRATEGIES[x] for x in self._events.in_use)}"
 
     @property
     def facts(self) -> dict[str, str]:
@@ -335,8 +353,8 @@ class Imputation:
 
     @property
     def problems(self) -> list[str]:
-        """Reasons to distrust the imputation model. Each was also given as a warning."""
-        return self.fit.problems
+        """Reasons to distrust the imputation. Each was also given as a warning."""
+        return self.fit.problems + self._cautions
 
     def save(self, path: object) -> NoReturn:
         """Refused: a saved file holds one fit. Write `datasets` to a file, or `fit.save`."""
@@ -367,7 +385,8 @@ class Imputation:
             )
         by_arm = np.zeros((len(planned.arms), len(planned.times)))
         for arm, amount in (delta or {}).items():
-            amounts = np.asarray(amount)
+            is_by_visit = isinstance(amount, Mapping | pd.Series)
+            amounts = _in_order(pd.Series(amount), planned) if is_by_visit else np.asarray(amount)
             is_sound = amounts.dtype.kind in "iuf" and np.isfinite(amounts).all()
             if not is_sound or amounts.shape not in ((), planned.times.shape):
                 raise ValueError(
@@ -395,7 +414,22 @@ class Imputation:
         subjects = subjects[visits == visit]
         responses[:, subjects] = self._values[:, visits == visit] + shifts[subjects, visit]
         pool = ancova.by_rubins_rules if self._imputer.is_bayesian else ancova.by_jackknife
-        return pool(responses, weights.to_numpy())
+        pooled, rounding = pool(responses, weights.to_numpy()), 1e-11 * np.abs(responses).max()
+        # Terms that fit a visit exactly, as a baseline fits itself, leave only rounding error.
+        for values in (pooled.estimate, pooled.sd):
+            values[np.abs(values) <= rounding] = 0
+        return pooled
+
+
+def _in_order(by_visit: pd.Series, planned: PlannedVisits) -> np.ndarray:
+    """Return amounts that are indexed by visit in the order of the visits, with 0 for the rest."""
+    visits = match_levels(by_visit.index, planned.visit_labels)
+    if np.any(visits < 0) or not by_visit.index.is_unique:
+        raise DataError(
+            f"A delta names the visits {listing(by_visit.index, 12)}. Name each at most once, from "
+            f"{listing(map(level_name, planned.visit_labels), 12)}."
+        )
+    return by_visit.set_axis(visits).reindex(range(len(planned.times)), fill_value=0).to_numpy()
 
 
 def _as_table(pooled: list[Pooled], question: Question) -> pd.DataFrame:
@@ -404,7 +438,7 @@ def _as_table(pooled: list[Pooled], question: Question) -> pd.DataFrame:
     half_width = stdtrit(df, 0.5 + question.prob / 2) * sd
     sign = -1 if question.alternative == "less" else 1
     with np.errstate(divide="ignore", invalid="ignore"):
-        t = sign * (estimate - question.margin) / sd
+        t = sign * (estimate - question.margin) / np.where(sd > 0, sd, np.nan)
     columns = {"estimate": estimate, "sd": sd, "lower": estimate - half_width}
     columns |= {"upper": estimate + half_width, "df": df}
     columns["p_value"] = t_test(t, df, is_one_sided=question.alternative != "two-sided")

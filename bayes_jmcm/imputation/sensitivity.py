@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_jmcm.design.columns.levels import level_name
+from bayes_jmcm.errors import listing
 from bayes_jmcm.imputation.result import Delta, Imputation
 from bayes_jmcm.imputation.strategies import STRATEGIES
 from bayes_jmcm.results.base import PAGE_WIDTH, as_page, as_text
@@ -51,20 +52,24 @@ class SensitivityTables:
     @property
     def notes(self) -> list[str]:
         of_imputations = [note for each in self.imputations for note in each.notes]
+        counts = self.trial.fit.n_subjects, self.imputations[0].n_subjects
+        if counts[0] != counts[1]:
+            of_imputations.append(
+                "The main analysis has {:,} subjects, and the imputation has {:,}.".format(*counts)
+            )
         return list(dict.fromkeys([*self.trial.notes, *of_imputations]))
 
     @property
     def problems(self) -> list[str]:
-        """Reasons to distrust an imputation model, which the main analysis does not have too."""
+        """Reasons to distrust an imputation, which the main analysis does not have too."""
         found = dict.fromkeys(problem for each in self.imputations for problem in each.problems)
-        return [f"In the imputation model: {x}" for x in found if x not in self.trial.fit.problems]
+        return [f"In the imputation: {x}" for x in found if x not in self.trial.fit.problems]
 
     def as_text(self) -> dict[str, tuple[str, pd.DataFrame]]:
         """Return each table's caption and formatted cells, by the table's title."""
         first = self.imputations[0]
-        names = dict.fromkeys(
-            f"{x.strategy} is {STRATEGIES[x.strategy]}." for x in self.imputations
-        )
+        used = " ".join(each.strategy for each in self.imputations).split()
+        names = [f"{name} is {meaning}." for name, meaning in STRATEGIES.items() if name in used]
         analysis = [
             f"The last visit is analysed by least squares on {self.terms}, after imputation by "
             f"{first.facts['Method']}.",
@@ -75,7 +80,7 @@ class SensitivityTables:
             ),
             _VARIANCES[first.method],
         ]
-        events = f"The events are: {first.facts['Events']}."
+        events = f"The numbers of events, by strategy, are: {first.facts['Events']}."
         tables = {
             "Dropout by arm": (
                 f"These are counts of responses. {events}",
@@ -85,7 +90,8 @@ class SensitivityTables:
         }
         if (tipping := self.tipping_point) is not None:
             arms = list(tipping.columns[: tipping.columns.get_loc("estimate")])
-            by_delta = tipping.droplevel(0).set_index(arms, append=True)
+            by_delta = tipping.loc[:, :"p_value"].drop(columns="df").droplevel(0)
+            by_delta = by_delta.set_index(arms, append=True)
             by_delta = by_delta.rename_axis(["contrast", *(f"delta of {arm}" for arm in arms)])
             text = (
                 f"Under {first.strategy}, each delta is added to the values imputed after an event."
@@ -156,11 +162,22 @@ def sensitivity_tables(
         len({each.strategy for each in listed}) < len(listed)
         or len({x.method for x in listed}) != 1
     ):
-        raise ValueError("Give one imputation for each strategy, and use one method for all.")
+        raise ValueError(
+            "Give one imputation for each strategy, and use one method for all. These are "
+            f"{listing(f'{each.strategy} by {each.method}' for each in listed)}. A strategy in the "
+            "table of events overrides the one that is asked for."
+        )
+    main_study = trial.fit.core.study
+    for each in listed:
+        texts = [study.formula.response.text for study in (main_study, each.fit.core.study)]
+        if "".join(texts[0].split()) != "".join(texts[1].split()):
+            raise ValueError(
+                f"The main analysis is of {texts[0]}, and an imputation of {texts[1]}."
+            )
     if trial.ratio or (trial.scale == "link" and trial.fit.core.link != "identity"):
         raise ValueError(
             "Imputed data are analysed as differences on the response's scale, so the main "
-            "analysis must be too. For ratios, model the log of the response."
+            "analysis must be too. For ratios, model the log of the response in both."
         )
     asked: dict[str, Any] = {
         "prob": trial.prob,

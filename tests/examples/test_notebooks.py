@@ -154,9 +154,11 @@ def test_missed_visits(run):
         effect="posterior.contrast('arm', at={'week': 10})['estimate'].iloc[0]",
         bias="study['marginalize', 'bias'].mean()",
         error="study['marginalize', 'bias'].sem()",
+        jump="sensitivity.loc['JR', 'estimate']",
     )
     assert found["gain"] == pytest.approx(22.6, abs=0.1)
     assert found["effect"] == pytest.approx(-2.58, abs=0.1)
+    assert found["jump"] == pytest.approx(-1.67, abs=0.08)
     assert abs(found["bias"]) < 3 * found["error"]
 
 

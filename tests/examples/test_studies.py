@@ -15,6 +15,7 @@ from studies import (
     discrete,
     first_model,
     first_model_simulated,
+    imputation,
     mixed,
     shrinkage,
     small_trials,
@@ -231,3 +232,11 @@ def test_the_command_prints_and_saves_what_it_measured(tmp_path, capsys):
 def test_the_command_refuses_bad_arguments(arguments):
     with pytest.raises(SystemExit, match="2"):
         main(arguments)
+
+
+def test_imputation_rejects_few_true_differences():
+    table = imputation.run(QUICK).tables["Imputation"]
+    assert not table["failed"].any()
+    assert table.loc[(slice(None), "dropped out"), "share"].between(0.15, 0.35).all()
+    # With 20 trials, 5 rejections have a chance of 0.003 at the 5% level.
+    assert table.drop("dropped out", level="analysis")["share"].max() < 0.25

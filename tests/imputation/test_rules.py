@@ -281,7 +281,8 @@ def test_a_grid_of_deltas_costs_no_refit(bayes, monkeypatch):
     row = table.query("high == 10 and low == -5").drop(columns=["high", "low"])
     expected = bayes.analyse("arm + base", delta={"high": 10, "low": -5}).loc[[4]]
     pd.testing.assert_frame_equal(row, expected)
-    assert bayes.under("CR").fit is bayes.fit
+    with pytest.warns(bj.DataWarning, match="CR has no effect"):
+        assert bayes.under("CR").fit is bayes.fit
     ax = bj.plots.tipping_point(table, contrast="high - low", ax=Figure().subplots())
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("delta in high", "delta in low")
     with pytest.raises(ValueError, match="A map shows one contrast"):
@@ -294,6 +295,49 @@ def test_the_plot_marks_where_the_interval_reaches_the_null(bayes):
     tip = next(line.get_xdata()[0] for line in ax.lines if line.get_linestyle() == "--")
     upper = bayes.analyse("arm + base", delta={"high": tip}).loc[(4, "high - low"), "upper"]
     assert upper == pytest.approx(2, abs=0.01)
+
+
+def test_a_result_is_labelled_by_the_strategies_that_it_used(bayes):
+    assert bayes.strategy == "MAR + JR + CR + CIR + LMCF"
+    events = pd.DataFrame({"id": [2], "week": [2], "strategy": ["JR"]})
+    listed = bj.impute(bayes.fit.model, "arm", reference="placebo", events=events, **MEANS)
+    with pytest.warns(bj.DataWarning, match="MAR has no effect"):
+        assert listed.under("MAR").strategy == "JR"
+
+
+def test_a_visit_that_is_fitted_exactly_gets_no_test(trial):
+    data = trial.query("id > 20")
+    data = data.assign(first=data.groupby("id")["y"].transform("first"))
+    table = bj.impute(model_of(data, MEAN), "arm", **MEANS).analyse("arm + first")
+    assert table["p_value"].isna().tolist() == [True] * 2 + [False] * 4
+    assert not table.loc[1, "estimate"].any()
+
+
+def test_a_stored_product_with_the_arm_is_pointed_out(trial):
+    model = model_of(trial.eval("product = base * (arm == 'high')"), f"{MEAN} + product")
+    with pytest.warns(bj.DataWarning, match="product is the same throughout the reference"):
+        bj.impute(model, "arm", reference="placebo", strategy="JR", **MEANS)
+
+
+def test_a_delta_by_visit_is_matched_to_the_visits(bayes):
+    expected = bayes.analyse("arm", delta={"high": [0, 1, 3]})
+    for amounts in ({4: 3, 2: 1}, pd.Series([3, 1, 0], [4, 2, 1])):
+        pd.testing.assert_frame_equal(bayes.analyse("arm", delta={"high": amounts}), expected)
+
+
+def test_the_main_analysis_must_be_of_the_same_thing(trial):
+    imputation = bj.impute(model_of(trial, MEAN), "arm", reference="placebo", **MEANS)
+
+    def beside(formula, reference):
+        main = bj.trial_tables(model_of(trial, formula).fit_mle(), "arm", reference=reference)
+        return bj.sensitivity_tables(main, imputation, "arm")
+
+    with warnings.catch_warnings(action="ignore", category=bj.SmallSampleWarning):
+        assert "has 44 subjects, and the imputation has 45" in beside(MEAN, "placebo").notes[-1]
+        with pytest.raises(ValueError, match="same reference"):
+            beside(MEAN, "low")
+        with pytest.raises(ValueError, match=r"is of log\(y\), and an imputation of y"):
+            beside(MEAN.replace("y", "log(y)"), "placebo")
 
 
 def test_an_imputation_says_what_it_did(bayes, trial):
@@ -392,7 +436,7 @@ def test_a_failed_refit_stops_the_jackknife(trial, monkeypatch):
         return refit(*arguments)
 
     monkeypatch.setattr(fitting, "_without_subject", failing)
-    with pytest.raises(bj.DataError, match="1 of 44 failed: without subject 5. .*gradient"):
+    with pytest.raises(bj.DataError, match=r"1 failed: without subject 5. .*gradient"):
         bj.impute(model_of(trial), "arm", **MEANS)
 
 
@@ -404,7 +448,7 @@ def test_a_failed_refit_stops_the_jackknife(trial, monkeypatch):
         ("arm + (1 | sex)", None, "no random effects"),
         ("arm + s(base)", None, r"takes ns\(\)"),
         ("arm + week", None, "Each visit is analysed by itself"),
-        ("arm + y", None, "needs 'y' at every planned visit"),
+        ("arm + y", None, "'y' is the response"),
         ("arm + weight", None, "no column 'weight'"),
         ("arm", 2, "must be a dict"),
         ("arm", {"drug": 2}, "not an arm"),
