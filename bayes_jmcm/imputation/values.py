@@ -88,7 +88,7 @@ def imputed_values(
     keys = keys.assign(strategy=strategy, gaps=group_numbers(pd.DataFrame(is_missing)))
     if rng is not None:
         # The random numbers go by cell, so that two strategies differ by no Monte Carlo error.
-        noise = rng.standard_normal(values.shape)
+        noise = np.asarray(rng.standard_normal(values.shape))
         nu = core.layout.nu(points)[:, None]
         df = nu + np.sum(~is_missing, axis=1)
         scales = None if np.isinf(nu).all() else np.asarray(rng.chisquare(df))
