@@ -17,6 +17,8 @@ from .errors import FormulaError as FormulaError
 from .errors import PriorWarning as PriorWarning
 from .errors import SmallSampleWarning as SmallSampleWarning
 from .families.bernoulli import Bernoulli as Bernoulli
+from .families.beta_binomial import BetaBinomial as BetaBinomial
+from .families.binomial import Binomial as Binomial
 from .families.negative_binomial import NegativeBinomial as NegativeBinomial
 from .families.ordinal import Ordinal as Ordinal
 from .families.poisson import Poisson as Poisson

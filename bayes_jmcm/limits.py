@@ -14,6 +14,8 @@ DESIGN_CELLS = 500_000_000
 FORMULA_CHARACTERS = 10_000
 # Crossed groupings tie effects to each other in a dense matrix. Nested ones have no limit.
 GROUP_EFFECTS = 2_000
+# Where groups' effects are parameters, each step of the sampler costs the cube of their number.
+EFFECTS_IN_MEAN = 500
 # The most visits per subject when random effects, a nugget or a correlation function make the
 # covariance matrix dense.
 DENSE_VISITS = 1_000

@@ -45,10 +45,11 @@ class JointModel:
         Or ``"flexible"``, which needs only a mean in the formula, and is the one to start with.
         Or a structure: ``"independent"``, ``"cs"``, ``"exponential"`` or ``"gaussian"``.
     family : {"normal", "t", "bernoulli", "ordinal", "poisson", "negative_binomial"} or a family
-        The last four have a marginal mean, and the dependence is that of a Gaussian copula.
+        The last four have a marginal mean, and the dependence is that of a Gaussian copula. So do
+        `Binomial` and `BetaBinomial`, and `Poisson` and `NegativeBinomial` with extra zeros.
     link : str, optional
-        The link of the mean. The default is the first of ``"identity"`` and ``"log"``; for levels,
-        of ``"logit"``, ``"probit"`` and ``"cloglog"``; and ``"log"`` for counts.
+        The link of the mean. The default is the first of ``"identity"`` and ``"log"``; for levels
+        and successes, of ``"logit"``, ``"probit"`` and ``"cloglog"``; and ``"log"`` for counts.
     priors : None, "flat" or dict
         By default weakly informative and free of units. A dict over ``"beta"``, ``"lambda"``,
         ``"gamma"`` and ``"nu"`` holds ``"flat"``, a `Prior`, a `Shrinkage`, or a dict by term.

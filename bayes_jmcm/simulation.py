@@ -32,7 +32,7 @@ def simulate(
     times: Sequence[float] | None = None,
     degrees: tuple[int, int, int] | None = None,
     covariance: Covariance = "hpc",
-    family: str | None = None,
+    family: str | Family | None = None,
     link: str | None = None,
     max_lag: float | None = None,
     weights: str | None = None,
@@ -48,7 +48,8 @@ def simulate(
         ``"beta"``, ``"lambda"`` and ``"gamma"``, in the terms' order or as Series by term. With
         ``"nu"`` the errors are multivariate t. Random effects need their sds and correlations as
         ``"random"``, in a fit's order, and ``"nugget"`` is the sd of a measurement error.
-        An ordinal `family` needs ``"cutpoints"``, and its levels are 0, 1 and so on.
+        An ordinal `family` needs ``"cutpoints"``, and its levels are 0, 1 and so on. A
+        zero-inflated one needs ``"zeros"``, and a binomial one needs its trials in the `schedule`.
     schedule : DataFrame, optional
         The ids, times and covariates. Or give a number of `subjects` and their common `times`. Each
         subject's covariance is built on just their rows, so take missed visits out afterwards.
@@ -70,10 +71,12 @@ def simulate(
     distribution: Family = StudentT(params.get("nu", math.inf) or math.inf)
     if family is not None and (named := as_family(family)).is_discrete:
         distribution = named
+    elif isinstance(family, Family):
+        raise ValueError('For the t family, give family="t" and put "nu" in params.')
     elif family is not None and (family == "t") != ("nu" in params):
         raise ValueError('params must have "nu" if the family is "t", and only then.')
     check_choice("link", link := link or distribution.links[0], distribution.links)
-    parsed = parse_formula(formula, PART_NAMES)
+    parsed = distribution.completed(parse_formula(formula, PART_NAMES))
     response = parsed.response.text.strip("`")
     if parsed.response.columns != [response]:
         raise FormulaError(
@@ -91,7 +94,7 @@ def simulate(
     levels = len(params.get("cutpoints", [0])) + 1 if distribution.is_discrete else len(frame)
     stand_in = frame.assign(**{response: np.arange(len(frame)) % levels})
     design = JointDesign.build(
-        formula,
+        parsed,
         stand_in,
         degrees,
         max_lag,
@@ -106,7 +109,12 @@ def simulate(
         # 2, ... could be, and under the log link it refuses a mean that is not positive.
         design = replace(design, response=1 + np.random.default_rng(0).random(len(design.response)))
     layout = Layout(tuple(distribution.blocks(design, parametrization, link)))
-    blocks = [block for block in layout if block.terms]
+    blocks = [block for block in layout if block.terms and block.is_summarised]
+    rng, coordinates = np.random.default_rng(random_seed), np.zeros(layout.size)
+    if (effects := layout.group_effects) is not None:
+        params, sds = effects.split_sds(params, layout.random_terms, "params")
+        counts = [len(column.levels) for column in effects.columns]
+        coordinates[layout.spans[effects.name]] = rng.normal(0, np.repeat(sds, counts))
     for name in params:
         check_choice(
             "each key of params",
@@ -114,16 +122,13 @@ def simulate(
             [block.name for block in blocks] + ["nu"] * (not distribution.is_discrete),
         )
     # `params` is on the scale that a fit reports, but `draw` takes unconstrained coordinates.
-    coordinates = np.zeros(layout.size)
     for block in blocks:
         given, label = params.get(block.name, []), f"params[{block.name!r}]"
         coordinates = layout.with_values(coordinates, block, given, label)
     if "cutpoints" in params and np.any(np.diff(layout.term_maps["cutpoints"] @ coordinates) <= 0):
         raise ValueError("params['cutpoints'] must rise.")
     process = distribution.process(design, parametrization, link)
-    values = process.draw(
-        np.random.default_rng(random_seed), coordinates, 1 / (distribution.nu or math.inf)
-    )
+    values = process.draw(rng, coordinates, 1 / (distribution.nu or math.inf))
     return frame.assign(**{response: design.study.in_input_order(values).to_numpy()})
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from studies import (
     calibration,
     cautions,
+    counts,
     coverage,
     default_prior,
     discrete,
@@ -20,6 +21,7 @@ from studies import (
     mixed,
     papers,
     shrinkage,
+    sites,
     small_trials,
     smooths,
 )
@@ -44,6 +46,8 @@ STUDIES = {
     "small_trials": small_trials.run,
     "imputation": imputation.run,
     "discrete": discrete.run,
+    "counts": counts.run,
+    "sites": sites.run,
     "cautions": cautions.run,
     "coverage": coverage.run,
     "papers": papers.run,

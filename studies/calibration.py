@@ -157,10 +157,20 @@ def ranks_under(
     core: JointCore, model: bj.JointModel, point: Floats, rng: np.random.Generator
 ) -> dict[str, float]:
     """The ranks of a truth, given the prior of another model with the same design."""
-    model.core, layout = replace(model.core, prior=core.prior), core.layout
+    model.core = replace(model.core, prior=core.prior)
+    return ranks_in(one_chain(model, rng), point)
+
+
+def one_chain(model: bj.JointModel, rng: np.random.Generator) -> bj.Posterior:
+    """Sample enough to keep `KEPT` nearly independent draws."""
     with tolerating_warnings():
-        posterior = model.sample(KEPT * THINNING, chains=1, random_seed=rng, progressbar=False)
-    kept, total = posterior.uncertainty.points[::THINNING], model.engine.total()
+        return model.sample(KEPT * THINNING, chains=1, random_seed=rng, progressbar=False)
+
+
+def ranks_in(posterior: bj.Posterior, point: Floats) -> dict[str, float]:
+    """The ranks of the true coordinates `point` and of their log-likelihood, with diagnostics."""
+    layout, total = posterior.core.layout, posterior.model.engine.total()
+    kept = posterior.uncertainty.points[::THINNING]
     index, truth = layout.reported(layout.estimated, point[None])
     below = np.sum(layout.reported(layout.estimated, kept)[1] < truth, axis=0)
     logliks = np.array([total(*layout.arguments(draw))[0] for draw in kept])

@@ -28,7 +28,10 @@ def responses(family: str, truth: pd.Series, uniform: Floats, times: Floats = TI
     return np.sum([uniform > special.expit(cut - predictor) for cut in cuts], axis=0)
 
 
-def _uniforms(rng: np.random.Generator, log_range: float, times: Floats, count: int) -> Floats:
+def latent_uniforms(
+    rng: np.random.Generator, log_range: float, times: Floats, count: int
+) -> Floats:
+    """Return each subject's uniform values under a Gaussian copula with exponential correlation."""
     correlation = np.exp(-np.abs(times[:, None] - times) / np.exp(log_range))
     return special.ndtr(dense.errors(rng, correlation, count))
 
@@ -52,7 +55,7 @@ def ranks(family: str, rng: np.random.Generator) -> dict[str, float]:
     core = _template(family).core
     while True:
         point, truth = calibration.from_the_prior(core, rng)
-        y = responses(family, truth, _uniforms(rng, truth["gamma"].iloc[0], TIMES, SUBJECTS))
+        y = responses(family, truth, latent_uniforms(rng, truth["gamma"].iloc[0], TIMES, SUBJECTS))
         if len(np.unique(y)) > 1 + (family == "ordinal"):
             return calibration.ranks_under(core, _model(family, y), point, rng)
 
@@ -60,7 +63,9 @@ def ranks(family: str, rng: np.random.Generator) -> dict[str, float]:
 def with_dropout(rng: np.random.Generator) -> dict[str, float]:
     """After an event a subject leaves with the chance 0.4, and otherwise 0.05."""
     truth = pd.Series({("beta", term): value for term, value in TRIAL_TRUTH.items()})
-    y = responses("bernoulli", truth, _uniforms(rng, 1.5, TRIAL_TIMES, TRIAL_SUBJECTS), TRIAL_TIMES)
+    y = responses(
+        "bernoulli", truth, latent_uniforms(rng, 1.5, TRIAL_TIMES, TRIAL_SUBJECTS), TRIAL_TIMES
+    )
     stays = rng.random(y.shape) > np.where(y, 0.4, 0.05)
     sizes = 1 + np.cumprod(stays[:, :-1], axis=1).sum(axis=1)
     data = dense.long_table(

@@ -127,6 +127,9 @@ def build_parser() -> argparse.ArgumentParser:
     predict.add_argument(
         "--schedule", nargs="+", metavar="TIME", help="these subjects' own planned times"
     )
+    predict.add_argument(
+        "--known-groups", action="store_true", help="use the fitted effect of each row's site"
+    )
     _add_probability(predict)
     predict.add_argument("--json", action="store_true", help="print JSON, not CSV")
     _add_reading(predict)
@@ -165,7 +168,16 @@ def _add_joint_model(parser: argparse.ArgumentParser, missing: str = "drop") -> 
         "--family",
         default="normal",
         metavar="NAME",
-        help="normal (default), t, bernoulli, ordinal, poisson or negative_binomial",
+        help="normal (default), t, bernoulli, ordinal, binomial, beta_binomial, poisson or "
+        "negative_binomial",
+    )
+    parser.add_argument("--trials", metavar="COLUMN", help="a binomial family's numbers of trials")
+    parser.add_argument(
+        "--zero-inflated",
+        nargs="?",
+        const=True,
+        metavar="TERMS",
+        help="counts have extra zeros, whose share may follow some terms",
     )
     parser.add_argument(
         "--points", type=int, metavar="N", help="the fewest at which a discrete family integrates"

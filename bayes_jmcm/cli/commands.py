@@ -18,6 +18,7 @@ from bayes_jmcm.design.model import joint_design
 from bayes_jmcm.design.model.response import Ranks
 from bayes_jmcm.design.study.schedule import IRREGULAR
 from bayes_jmcm.families import as_family
+from bayes_jmcm.families.base import Family
 from bayes_jmcm.families.copula import Copula
 from bayes_jmcm.files import check_writable
 from bayes_jmcm.lorelogram.results import LorelogramResult
@@ -198,10 +199,10 @@ def predict(arguments: Namespace) -> None:
     """Print new rows beside their predictions from a saved result."""
     result = bj.load(arguments.saved)
     is_joint = isinstance(result, JointResult)
-    if not is_joint and (arguments.history or arguments.schedule):
+    if not is_joint and (arguments.history or arguments.schedule or arguments.known_groups):
         raise ValueError(
             f"{arguments.saved} holds a lorelogram, whose probabilities are marginal. It takes no "
-            "--history or --schedule."
+            "--history, --schedule or --known-groups."
         )
     formula = result.model.study.formula
     new = tables.read_for(formula, arguments.data, arguments)
@@ -211,8 +212,9 @@ def predict(arguments: Namespace) -> None:
         history = tables.read_for(formula, arguments.history, arguments)
         notes = [*notes, *history.attrs.get("notes", [])]
     tables.print_notes(notes)
-    given = {"history": history, "schedule": _schedule(arguments.schedule)} if is_joint else {}
-    predicted = result.predict(new, prob=arguments.prob, **given)
+    given = {"history": history, "schedule": _schedule(arguments.schedule)}
+    given |= {"known_groups": arguments.known_groups}
+    predicted = result.predict(new, prob=arguments.prob, **(given if is_joint else {}))
     if predicted.index.nlevels > 1:
         # An ordinal response has a prediction for each level, so each new row is repeated.
         predicted = predicted.reset_index("level")
@@ -235,22 +237,35 @@ def _joint_inputs(arguments: Namespace) -> tuple[pd.DataFrame, dict[str, Any]]:
     names = ("covariance", "family", "link", "max_lag", "missing", "nugget", "weights")
     options = {name: getattr(arguments, name) for name in names}
     options["schedule"] = _schedule(arguments.schedule)
-    family = as_family(arguments.family)
-    if isinstance(family, Copula):
-        if arguments.nu is not None:
-            raise ValueError(f"--nu does not go with --family {arguments.family}.")
-        options["family"] = replace(family, points=arguments.points)
-    elif arguments.points is not None:
-        raise ValueError("--points goes only with a discrete family.")
-    if arguments.nu is not None:
-        options["family"] = bj.StudentT(arguments.nu)
+    options["family"] = family = _family(arguments)
     if arguments.bounded_angles:
         if arguments.covariance.lower() != "hpc":
             raise ValueError("--bounded-angles goes only with --covariance hpc.")
         options["covariance"] = bj.HPC(link="arctan")
     formula = parse_formula(arguments.formula, joint_design.PART_NAMES)
-    formula = replace(formula, weights=arguments.weights)
+    formula = family.completed(replace(formula, weights=arguments.weights))
     return tables.read_for(formula, arguments.data, arguments), options
+
+
+def _family(arguments: Namespace) -> Family:
+    """Return the family that --family names, with the settings that other flags give it."""
+    family = as_family(arguments.family)
+    if arguments.nu is not None and not family.is_discrete:
+        family = bj.StudentT(arguments.nu)
+    elif arguments.nu is not None:
+        raise ValueError(f"--nu does not go with --family {arguments.family}.")
+    flags = {
+        "points": "a discrete family",
+        "trials": "--family binomial or beta_binomial",
+        "zero_inflated": "--family poisson or negative_binomial",
+    }
+    for name, users in flags.items():
+        if (value := getattr(arguments, name)) is None:
+            continue
+        if not (isinstance(family, Copula) and hasattr(family, name)):
+            raise ValueError(f"--{name.replace('_', '-')} goes only with {users}.")
+        family = replace(family, **{name: value})
+    return family
 
 
 def _schedule(words: list[str] | None) -> list[float] | list[str] | str | None:

@@ -99,8 +99,9 @@ class JointCore(Core):
         check_choice("link", link, family.links)
         check_choice("missing", options.missing, ("drop", "marginalize"))
         marginalize = options.missing == "marginalize"
+        formula = family.completed(parse_formula(formula, PART_NAMES))
         if parametrization.has_implied_terms:
-            formula = replace(parse_formula(formula, PART_NAMES), has_implied_time_terms=True)
+            formula = replace(formula, has_implied_time_terms=True)
         shrunk = shrunk_terms(options.priors)
         design = JointDesign.build(
             formula,
@@ -121,7 +122,7 @@ class JointCore(Core):
         layout = Layout(tuple(family.blocks(design, parametrization, link)), Tails.of(family.nu))
         if not family.is_discrete:
             checks.check_variation(design)
-        priors = by_name(options.priors, [block.name for block in layout.estimated])
+        priors = by_name(options.priors, layout.prior_names)
         if parametrization.needs_priors:
             refuse_flat_covariance(priors)
         resolved = replace(
@@ -169,12 +170,7 @@ class JointCore(Core):
 
     @property
     def mean_label(self) -> str:
-        coding = self.design.coding
-        return (
-            coding.event
-            if isinstance(coding, Ranks)
-            else f"mean {self.study.formula.response.text}"
-        )
+        return self.design.coding.mean_label
 
     @property
     def normal_constants(self) -> int:
@@ -196,7 +192,8 @@ class JointCore(Core):
     def needs_priors(self) -> bool:
         """Whether some of the model's terms are determined only by their priors."""
         is_aliased = not all(part.is_seen.all() for part in self.parts.values())
-        return self.has_smooths or is_aliased or self.parametrization.needs_priors
+        has_learned_scales = self.has_smooths or bool(self.design.effects_in_mean)
+        return has_learned_scales or is_aliased or self.parametrization.needs_priors
 
     @property
     def has_reml(self) -> bool:
@@ -215,6 +212,8 @@ class JointCore(Core):
             settings[0] = f"{self.parametrization.name} latent correlation"
         if isinstance(coding := self.design.coding, Ranks):
             settings[1] += f" ({' < '.join(coding.names)})"
+        if self.study.formula.trials is not None:
+            settings[1] += f" (out of {self.study.formula.trials})"
         if self.design.has_nugget:
             settings.append("with a nugget")
         if self.options.weights is not None:
@@ -291,6 +290,12 @@ class JointCore(Core):
                 "and relies on priors, which maximum likelihood ignores. Use sample or fit_map, or "
                 "another covariance."
             )
+        if self.design.effects_in_mean:
+            raise FormulaError(
+                f"Under {self.family.why_groupings_stay(self.link)}, the effects of "
+                f"{self.design.effects_in_mean[0].group} can't be integrated out, so there is no "
+                "likelihood to maximise. Use sample or fit_map, or a fixed effect."
+            )
         for part in self.parts.values():
             if part.curves:
                 raise FormulaError(
@@ -336,7 +341,7 @@ class JointCore(Core):
             (lambda: None) if is_extended else engine.native,
             lambda: (in_pymc().model, in_pymc().start),
             {"response": Variable(self.design.response[study.input_order], ROW, rows)},
-            orthogonal_size=0 if self.family.is_discrete else self.mean.size,
+            orthogonal_size=0 if self.family.is_discrete else engine.design.mean.size,
         )
 
     @explaining_compilation()

@@ -40,6 +40,8 @@ def combine(
             raise FormulaError("Independent errors have no dependence part. Leave it out.")
         else:
             design = design.without_dependence()
+    if design.other_groupings and (obstacle := family.why_groupings_stay(link)):
+        design = design.with_groupings_in_mean(obstacle)
     family.refuse_combination(design, serial, link)
     return family.adapted(design), serial
 
@@ -89,8 +91,14 @@ def refuse_across_groups(design: JointDesign, job: str, instead: str = "") -> No
         )
 
 
-def refuse_one_cluster(design: JointDesign, job: str, instead: str) -> None:
-    """Refuse a `job` that compares independent clusters, if all the subjects form one."""
+def refuse_without_clusters(design: JointDesign, job: str, instead: str) -> None:
+    """Refuse a `job` that compares the likelihoods of independent clusters, if there are none."""
+    if design.effects_in_mean:
+        raise ValueError(
+            f"{job} can't go with the effects of {design.effects_in_mean[0].group} under this "
+            "family and link. Each group's effect is fitted to its own data, which would hide how "
+            f"much the groups differ. {instead}"
+        )
     if design.clusters.count < 2:
         raise DataError(
             f"{job} needs independent groups of subjects, and the random effects of "

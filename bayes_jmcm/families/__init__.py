@@ -5,6 +5,8 @@ import math
 from bayes_jmcm.errors import check_choice
 from bayes_jmcm.families.base import Family
 from bayes_jmcm.families.bernoulli import Bernoulli
+from bayes_jmcm.families.beta_binomial import BetaBinomial
+from bayes_jmcm.families.binomial import Binomial
 from bayes_jmcm.families.negative_binomial import NegativeBinomial
 from bayes_jmcm.families.ordinal import Ordinal
 from bayes_jmcm.families.poisson import Poisson
@@ -17,6 +19,8 @@ REGISTRY: dict[str, Family] = {
     "ordinal": Ordinal(),
     "poisson": Poisson(),
     "negative_binomial": NegativeBinomial(),
+    "binomial": Binomial(),
+    "beta_binomial": BetaBinomial(),
 }
 
 

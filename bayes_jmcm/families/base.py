@@ -7,6 +7,7 @@ from typing import ClassVar
 
 from bayes_jmcm.covariance.serial import SerialCovariance
 from bayes_jmcm.design.formula.legacy_rules import Edition
+from bayes_jmcm.design.formula.parser import Formula
 from bayes_jmcm.design.model.joint_design import JointDesign
 from bayes_jmcm.design.model.response import Response
 from bayes_jmcm.design.study.study import Study
@@ -41,6 +42,10 @@ class Family(ABC):
     def is_normal(self) -> bool:
         """Whether a subject's responses are multivariate normal."""
 
+    def completed(self, formula: Formula) -> Formula:
+        """Return the formula with any columns and terms that this family's arguments add."""
+        return formula
+
     def response(self, study: Study) -> Response:
         """How the responses are read."""
         return Response(study.formula.response)
@@ -48,6 +53,13 @@ class Family(ABC):
     def adapted(self, design: JointDesign) -> JointDesign:
         """Return the design without any part that this family has no use for."""
         return design
+
+    def why_groupings_stay(self, link: str) -> str | None:
+        """Name what keeps the effects of sites from being integrated out, if anything does.
+
+        They are then parameters, which `blocks` must have after ``beta``.
+        """
+        return None
 
     def refuse_combination(  # noqa: B027 (a family need not refuse anything)
         self, design: JointDesign, parametrization: SerialCovariance, link: str

@@ -22,11 +22,21 @@ from bayes_jmcm.likelihood.engine import Total
 from bayes_jmcm.likelihood.margins.base import Margin
 from bayes_jmcm.likelihood.process import Process
 from bayes_jmcm.parameters.block import Block
+from bayes_jmcm.parameters.group_effects import GroupEffects, with_group_effects
 from bayes_jmcm.parameters.regression import Regression
 from bayes_jmcm.priors.defaults import Plausible
 
 # The most BFGS iterations of the rough fit, at which the integration is tuned.
 _ROUGH_STEPS = 40
+
+
+@dataclass(frozen=True)
+class Dispersion:
+    """What the variance part of a family models: in full, in `short`, and at its prior's centre."""
+
+    meaning: str
+    short: str
+    centre: float
 
 
 @dataclass(frozen=True)
@@ -40,8 +50,7 @@ class Copula(Family):
 
     points: int | None = None
 
-    margin: ClassVar[type[Margin]]
-    has_dispersion: ClassVar[bool] = False
+    dispersion: ClassVar[Dispersion | None] = None
     is_discrete = True
 
     def __post_init__(self) -> None:
@@ -56,9 +65,18 @@ class Copula(Family):
     def is_normal(self) -> bool:
         return False
 
+    @property
+    def has_dispersion(self) -> bool:
+        return self.dispersion is not None
+
+    @property
+    @abstractmethod
+    def margin(self) -> type[Margin]:
+        """The distribution of one response."""
+
     @abstractmethod
     def mean_blocks(self, design: JointDesign, link: str) -> list[Block]:
-        """Return the block ``beta``, followed by the cutpoints if there are any."""
+        """Return the block ``beta``, followed by any cutpoints or extra zeros."""
 
     @abstractmethod
     def separation_matrix(self, design: JointDesign, rows: Bools) -> Floats:
@@ -71,6 +89,9 @@ class Copula(Family):
         """Reasons to distrust a fit that has these margins."""
         return []
 
+    def why_groupings_stay(self, link: str) -> str:
+        return f"the {self} family"
+
     def refuse_combination(
         self, design: JointDesign, parametrization: SerialCovariance, link: str
     ) -> None:
@@ -78,12 +99,6 @@ class Copula(Family):
             raise ValueError(
                 "Weights can't go with a discrete family, where the mean fixes each response's "
                 "variance. Use offset() for an exposure."
-            )
-        if design.other_groupings:
-            raise ValueError(
-                f"Random effects of {design.other_groupings[0].group} can't go with a discrete "
-                "family, whose latent correlation is that of one subject's visits. Only the "
-                "subject's own effects can shape it. Use a fixed effect."
             )
         if design.has_nugget and not parametrization.has_dependence:
             raise ValueError(
@@ -106,18 +121,20 @@ class Copula(Family):
     def blocks(
         self, design: JointDesign, parametrization: SerialCovariance, link: str
     ) -> list[Block]:
-        """Return the mean, the log dispersion, the latent covariance's blocks and any cutpoints.
+        """Return the mean, the log dispersion, the latent covariance and the family's own blocks.
 
         The dispersion's block is empty for a family that has none.
         """
-        mean, *cutpoints = self.mean_blocks(design, link)
+        mean, *of_family = self.mean_blocks(design, link)
+        described = self.dispersion or Dispersion("none", "none", 0.0)
         dispersion = Regression(
             name="lambda",
-            heading="Dispersion: log of alpha, in the variance mu + alpha mu^2",
+            heading=f"Dispersion: {described.meaning}",
             terms=design.variance.terms,
             part=design.variance,
-            plausible=Plausible(-1.0, 2.5, 2.5),
-            guess=np.zeros(design.variance.size),
+            plausible=Plausible(described.centre, 2.5, 2.5),
+            # The fit starts wide, where no response is too far out to have a probability.
+            guess=(described.centre + 1) * design.variance.constant,
             spread=2 / math.sqrt(len(design.response)),
             unit=1.0,
         )
@@ -127,7 +144,7 @@ class Copula(Family):
             replace(block, spread=2 * block.spread)
             for block in (dependence, *component_blocks(design, parametrization, 1.0, 1.0))
         ]
-        return [mean, dispersion, *covariance, *cutpoints]
+        return [*with_group_effects(design, mean), dispersion, *covariance, *of_family]
 
     def engine(
         self, name: str, design: JointDesign, parametrization: SerialCovariance, link: str
@@ -138,7 +155,8 @@ class Copula(Family):
                 "likelihood is an integral with no closed form, which only the kernel computes."
             )
         rough_fit = partial(_rough_fit, self.blocks(design, parametrization, link))
-        process, distinct = self.process(design, parametrization, link), DistinctSubjects.of(design)
+        process, design = self.process(design, parametrization, link), design.for_engine()
+        distinct = DistinctSubjects.of(design)
         # Sobol points are balanced only in powers of 2, so round up to one.
         points = 1 << (int(self.points or 1) - 1).bit_length()
         log_link = is_normal = False
@@ -157,7 +175,9 @@ def _rough_fit(blocks: list[Block], total: Total) -> Floats:
     A ridge penalty about the starting values makes the maximum exist for any data and design.
     """
     start, sizes = np.concatenate([block.guess for block in blocks]), [b.size for b in blocks]
-    precision = np.repeat([block.size / block.unit**2 for block in blocks], sizes)
+    # A block's coordinates share the variance unit^2, except that each group has its own effect.
+    shares = [1 if isinstance(block, GroupEffects) else block.size for block in blocks]
+    precision = np.repeat(np.divide(shares, [block.unit**2 for block in blocks]), sizes)
 
     def objective(point: Floats) -> tuple[float, Floats]:
         value, gradient = total(point, 0.0)

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_jmcm.design.model.joint_design import JointDesign
+from bayes_jmcm.families.copula import Dispersion
+from bayes_jmcm.families.counted import NO_EXCESS, vanishing_dispersion
 from bayes_jmcm.families.poisson import Poisson
 from bayes_jmcm.likelihood.margins.base import Margin
-
-# The counts are as good as Poisson if alpha mu, the relative excess of the variance, is under this.
-_AS_GOOD_AS_POISSON = 1e-3
 
 
 @dataclass(frozen=True)
@@ -18,15 +17,15 @@ class NegativeBinomial(Poisson):
 
     The formula's variance part is a linear model for the log of the dispersion alpha, and its
     coefficients are reported as ``lambda``. Alpha is 1 / theta in the notation of lme4's
-    ``glmer.nb``. The log link and the option `points` are as in `Poisson`.
+    ``glmer.nb``. The log link, `points` and `zero_inflated` are as in `Poisson`.
     """
 
-    has_dispersion = True
+    dispersion = Dispersion("log of alpha, in the variance mu + alpha mu^2", "log dispersion", -1)
 
     def __str__(self) -> str:
-        return "negative binomial"
+        return f"{self._prefix}negative binomial"
 
-    def cautions(self, margin: Margin, design: JointDesign) -> list[str]:
+    def _cautions_on_spread(self, margin: Margin, design: JointDesign) -> list[str]:
         """Return a warning if the dispersion is estimated at its Poisson limit of zero.
 
         `margin` holds each response's fitted distribution. The check multiplies the smallest fitted
@@ -35,10 +34,7 @@ class NegativeBinomial(Poisson):
         """
         assert margin.log_dispersion is not None
         # The comparison is negated so that a NaN gives no warning.
-        if not np.exp(margin.log_dispersion.min()) * margin.mean.mean() < _AS_GOOD_AS_POISSON:
+        if not np.exp(margin.log_dispersion.min()) * margin.mean.mean() < NO_EXCESS:
             return []
-        return [
-            "The dispersion runs to zero, for some responses or all, so lambda has no finite "
-            'estimate: those counts vary no more than Poisson ones. Use family="poisson", a '
-            "simpler variance part, or sample()."
-        ]
+        simpler = "bj.Poisson(zero_inflated=...)" if self.zero_inflated else '"poisson"'
+        return [vanishing_dispersion("Poisson", simpler)]

@@ -10,6 +10,7 @@ from bayes_jmcm.design.model.joint_design import JointDesign
 from bayes_jmcm.design.model.response import Ranks, Response
 from bayes_jmcm.design.study.study import Study
 from bayes_jmcm.families.copula import Copula
+from bayes_jmcm.likelihood.margins.base import Margin
 from bayes_jmcm.likelihood.margins.levels import Levels
 from bayes_jmcm.links import LINKS
 from bayes_jmcm.parameters.block import Block
@@ -29,11 +30,14 @@ class Ordinal(Copula):
         of its integration error.
     """
 
-    margin = Levels
     links = Levels.links
 
     def __str__(self) -> str:
         return "ordinal"
+
+    @property
+    def margin(self) -> type[Margin]:
+        return Levels
 
     def response(self, study: Study) -> Response:
         return Ranks.of(study)

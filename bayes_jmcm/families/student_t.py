@@ -16,6 +16,7 @@ from bayes_jmcm.likelihood import choose_engine
 from bayes_jmcm.likelihood.engine import Engine
 from bayes_jmcm.likelihood.process import Process
 from bayes_jmcm.parameters.block import Block
+from bayes_jmcm.parameters.group_effects import with_group_effects
 from bayes_jmcm.parameters.regression import Regression
 from bayes_jmcm.priors.defaults import Plausible
 
@@ -79,7 +80,7 @@ class StudentT(Family):
         dependence = dependence_block(design, parametrization, "Dependence")
         mean = _mean(design, link, beta, sd)
         return [
-            mean,
+            *with_group_effects(design, mean),
             variance,
             dependence,
             *component_blocks(design, parametrization, sd, error_sd),
@@ -88,24 +89,26 @@ class StudentT(Family):
     def engine(
         self, name: str, design: JointDesign, parametrization: SerialCovariance, link: str
     ) -> Engine:
-        return choose_engine(name, design, parametrization, link == "log", self.is_normal)
+        return choose_engine(
+            name, design.for_engine(), parametrization, link == "log", self.is_normal
+        )
 
     def process(self, design: JointDesign, parametrization: SerialCovariance, link: str) -> Process:
         return Process.fitted(design, parametrization, log_link=link == "log")
+
+    def why_groupings_stay(self, link: str) -> str | None:
+        if link == "log":
+            return "the log link"
+        return None if self.is_normal else "the t family"
 
     def refuse_combination(
         self, design: JointDesign, parametrization: SerialCovariance, link: str
     ) -> None:
         # The flexible covariance's own effects are on the response's scale, outside any link.
-        if design.study.formula.random and link == "log":
+        if link == "log" and len(design.study.formula.random) > len(design.effects_in_mean):
             raise ValueError(
-                "Random effects inside a log link can't be integrated out exactly. Model the log "
-                "of the response, or use the identity link."
-            )
-        if design.other_groupings and not self.is_normal:
-            raise ValueError(
-                f"The t family is by subject, so the effects of {design.other_groupings[0].group} "
-                "can't be integrated out under it. Use the normal family, or a fixed effect."
+                "A subject's random effects inside a log link can't be integrated out exactly. "
+                "Model the log of the response, or use the identity link."
             )
 
 

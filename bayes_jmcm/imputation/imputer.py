@@ -32,7 +32,7 @@ def check_model(model: object) -> None:
             "Imputation needs planned visits, but this model's times are irregular. Make the "
             "time each visit's planned one, and give those as schedule=[...]."
         )
-    if groupings := [effect.group for effect in model.design.other_groupings]:
+    if groupings := [effect.group for effect in model.design.groupings]:
         raise ValueError(
             f"Imputation takes the subjects to be independent, and has no place for the random "
             f"effects of {listing(groupings)}. Give that grouping fixed effects."

@@ -60,11 +60,15 @@ class Start:
         """Return the default start, from each block's `guess`, `spread` and `unit`."""
         sizes = tuple(block.size for block in layout.blocks)
         units = tuple(block.unit for block in layout.blocks)
-        loose = np.repeat([0, *units[1:]], sizes)
         spread = np.repeat([block.spread for block in layout.blocks], sizes)
         # The data say nothing of an aliased coordinate, so its error is as large as its unit.
-        aliased = np.flatnonzero(~np.concatenate([part.is_seen for part in design.parts.values()]))
-        spread[aliased] = np.repeat(units, sizes)[aliased]
+        for name, part in design.parts.items():
+            aliased = layout.spans[name].start + np.flatnonzero(~part.is_seen)
+            spread[aliased] = np.repeat(units, sizes)[aliased]
+        if layout.group_effects is not None:
+            # The groups' effects come next after the mean's coordinates, and move with them.
+            sizes, units = (sizes[0] + sizes[1], *sizes[2:]), (units[0], *units[2:])
+        loose = np.repeat([0, *units[1:]], sizes)
         distinct_rows = design.dependence.indexed_basis.distinct
         return cls(
             np.concatenate([block.guess for block in layout.blocks]),
@@ -90,6 +94,9 @@ class Start:
                 "start must be a dict shaped like a fit's params, not a value of type "
                 f"{type(params).__name__}."
             )
+        if layout.group_effects is not None and "random" in params:
+            # The search for the groups' sds has its own start.
+            params, _ = layout.group_effects.split_sds(params, layout.random_terms, "start")
         names = [block.name for block in layout if block.terms]
         for name in params:
             check_choice("each key of start", name, names)

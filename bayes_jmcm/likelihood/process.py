@@ -11,6 +11,7 @@ from scipy.special import ndtr
 from bayes_jmcm.arrays import Bools, Floats, Ints, offsets
 from bayes_jmcm.covariance.serial import SerialCovariance, stable_cholesky
 from bayes_jmcm.covariance.subject import SubjectCovariance, correlations, observed_factor
+from bayes_jmcm.design.model.group_columns import GroupColumns
 from bayes_jmcm.design.model.joint_design import JointDesign
 from bayes_jmcm.design.model.random_effects import Effect
 from bayes_jmcm.design.study.pairs import Pairs
@@ -37,6 +38,11 @@ class Process:
         One over the square root of each visit's weight.
     mean_basis, variance_basis, pair_basis
         The design matrices of the mean, variance and dependence parts, in the fit's coordinates.
+    groups : GroupColumns
+        The columns of the groups whose effects are parameters, which follow the mean's in a point.
+        Away from the fitted visits those effects are left out, until a forecast sets this field.
+    trials, zeros_basis
+        A discrete family's numbers of trials and design of extra zeros, at the rows of the mean.
     effect_bases, levels
         For each of the `effects`, its columns and its group at each visit. Away from the fitted
         visits every group is new: each subject's, or each visit's if groups cut across subjects.
@@ -55,6 +61,9 @@ class Process:
     variance_basis: Floats
     pair_basis: IndexedRows
     offset: Floats
+    groups: GroupColumns
+    trials: Floats
+    zeros_basis: Floats
     error_scale: Floats
     effects: tuple[Effect, ...]
     effect_bases: tuple[Floats, ...]
@@ -79,6 +88,9 @@ class Process:
             design.variance.basis,
             design.dependence.indexed_basis,
             design.mean.offset,
+            design.group_columns,
+            design.trials,
+            design.zeros_basis,
             design.error_scale,
             design.effects,
             tuple(effect.basis for effect in design.effects),
@@ -96,6 +108,9 @@ class Process:
         pairs, rows = Pairs.within(visits, self.pairs.max_lag), np.flatnonzero(has_mean)
         scope = Rows(visits.table.take(rows))
         mean_basis = design.mean.basis_at(scope, visits.time[rows])
+        zeros_basis = np.zeros((len(rows), 0))
+        if design.zeros is not None:
+            zeros_basis = design.zeros.basis_at(scope, visits.time[rows])
         try:
             variance_basis = design.variance.basis_at(Rows(visits.table), visits.time)
             pair_basis = design.dependence.indexed_basis_at(pairs, pairs.lag)
@@ -114,6 +129,9 @@ class Process:
             variance_basis=variance_basis,
             pair_basis=pair_basis,
             offset=design.mean.coder.offset(scope) if len(rows) else np.zeros(0),
+            groups=self.groups.at_zero(len(rows)),
+            trials=design.coding.trials(scope),
+            zeros_basis=zeros_basis,
             error_scale=design.error_scale_at(visits),
             effect_bases=tuple(effect.basis_at(visits) for effect in self.effects),
             levels=tuple(
@@ -153,9 +171,11 @@ class Process:
         if self.variance_basis.size:
             log_dispersion = self.log_variance(points, self._visits_with_mean[rows])
         # The points end with log nu, which a discrete family does not use.
-        cut_shifts = self.further(points)[:, :-1]
-        predictor = self._mean_predictor(points, rows)
-        return self.margin_type(self.link, predictor, log_dispersion, cut_shifts)
+        shifts, zeros_logit = self.further(points)[:, :-1], None
+        if self.zeros_basis.shape[1]:
+            shifts, zeros_logit = shifts[:, :0], shifts @ self.zeros_basis[rows].T
+        predictor, trials = self._mean_predictor(points, rows), self.trials[rows]
+        return self.margin_type(self.link, predictor, log_dispersion, shifts, zeros_logit, trials)
 
     def log_variance(self, points: Floats, rows: slice | Ints = slice(None)) -> Floats:
         """Return the variance part at some visits. For counts it is the log dispersion."""
@@ -317,7 +337,9 @@ class Process:
         return np.zeros_like(log_variance) if self.is_discrete else log_variance
 
     def _mean_predictor(self, points: Floats, rows: slice | Ints) -> Floats:
-        return self._split(points)[0] @ self.mean_basis[rows].T + self.offset[rows]
+        fixed, effects = np.split(self._split(points)[0], [self.mean_basis.shape[1]], axis=-1)
+        predictor = fixed @ self.mean_basis[rows].T + self.offset[rows]
+        return predictor + self.groups.predictor(effects, rows) if effects.size else predictor
 
     def _rows(self, subjects: Ints) -> Ints:
         """Return the visits of subjects who have equally many, with shape (subjects, m)."""
@@ -331,9 +353,8 @@ class Process:
     @cached_property
     def _block_ends(self) -> Ints:
         """The positions at which `_split` cuts a point."""
-        parts = [
-            basis.shape[1] for basis in (self.mean_basis, self.variance_basis, self.pair_basis)
-        ]
+        mean = self.mean_basis.shape[1] + self.groups.size
+        parts = [mean, self.variance_basis.shape[1], self.pair_basis.shape[1]]
         terms = [len(effect.entries[0]) for effect in self.effects]
         curvature = sum(len(effect.curvature_entries) for effect in self.effects)
         sizes = [*parts, len(self.parametrization.proportions), *terms, curvature, self.has_nugget]
@@ -343,6 +364,6 @@ class Process:
         """Split the points by what they are of.
 
         The pieces are the three parts, a structure's proportions, each random term, the curvature
-        of the first term, the nugget, and the rest.
+        of the first term, the nugget, and the rest. The mean's piece ends with the groups' effects.
         """
         return np.split(points, self._block_ends, axis=-1)

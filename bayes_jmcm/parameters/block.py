@@ -52,6 +52,8 @@ class Block:
 
     # Whether its linked values are linear in the coordinates.
     is_linear: ClassVar[bool] = True
+    # Whether its values have rows in a result's summary.
+    is_summarised: ClassVar[bool] = True
     # If its values mean nothing one by one, this names the curve that they make. A printed result
     # then has one line for that curve, in place of the values.
     curve_label: ClassVar[str | None] = None

@@ -12,6 +12,7 @@ import pandas as pd
 from bayes_jmcm.arrays import Floats
 from bayes_jmcm.parameters.block import Block, by_term
 from bayes_jmcm.parameters.components import Components
+from bayes_jmcm.parameters.group_effects import GroupEffects
 from bayes_jmcm.parameters.tails import Tails
 from bayes_jmcm.priors.joint_prior import JointPrior
 
@@ -52,6 +53,24 @@ class Layout:
     def estimated(self) -> list[Block]:
         """The blocks that have any parameters to estimate."""
         return [block for block in self if block.is_estimated and block.size]
+
+    @property
+    def group_effects(self) -> GroupEffects | None:
+        """The block of the sites' effects, in a model that has them as parameters."""
+        return next((block for block in self.blocks if isinstance(block, GroupEffects)), None)
+
+    @property
+    def random_terms(self) -> list[str]:
+        """The terms of the block ``random``, if there is one."""
+        return [term for block in self.blocks if block.name == "random" for term in block.terms]
+
+    @property
+    def prior_names(self) -> list[str]:
+        """The keys that ``priors`` may have for the blocks. The sds of all groups share one."""
+        names = (
+            "random" if block is self.group_effects else block.name for block in self.estimated
+        )
+        return list(dict.fromkeys(names))
 
     @cached_property
     def term_maps(self) -> dict[str, pd.DataFrame]:
@@ -135,6 +154,8 @@ class Layout:
 
     def prior(self, specs: Mapping[str, object]) -> JointPrior:
         """The prior on all the coordinates. A block with no entry in `specs` gets its default."""
+        if self.group_effects is not None:
+            specs = self.group_effects.shared_out(specs, self.random_terms)
         priors = (block.prior(specs.get(block.name)) for block in self.blocks if block.size)
         return reduce(JointPrior.followed_by, priors)
 

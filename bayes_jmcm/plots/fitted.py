@@ -9,6 +9,7 @@ from bayes_jmcm.covariance.subject import correlations as standardised
 from bayes_jmcm.design.columns.levels import bin_values, level_name
 from bayes_jmcm.design.model.response import Ranks
 from bayes_jmcm.errors import DataWarning, warn
+from bayes_jmcm.families.copula import Copula
 from bayes_jmcm.plots import style
 from bayes_jmcm.plots.fonts import legible
 from bayes_jmcm.results.joint_result import JointResult
@@ -31,7 +32,8 @@ def curves(
     """The mean, log variance and dependence, with pointwise bands, on three axes.
 
     A family with no variance part shows the latent correlation after the other two. The
-    flexible covariance shows the correlation in place of the dependence.
+    flexible covariance shows the correlation in place of the dependence. Zero-inflated counts show
+    the mean, the share of extra zeros and the latent correlation.
 
     Parameters
     ----------
@@ -52,7 +54,9 @@ def curves(
             for caution in unequal_exposures(result.core, starts, starts[:1], f"curves by {by}"):
                 warn(caution, DataWarning)
     axes, axes_by_level = style.panels(axes, 3), []
-    if result.core.design.variance.size and result.core.parametrization.has_implied_terms:
+    if result.core.design.zeros is not None:
+        names = ("mean", "zeros", "correlation")
+    elif result.core.design.variance.size and result.core.parametrization.has_implied_terms:
         # Its range is one number, and says little without the other sources.
         names = ("mean", "log_variance", "correlation")
     elif result.core.design.variance.size:
@@ -200,14 +204,15 @@ def _label_curve(result: JointResult, curve: str, ax: Axes) -> None:
         of_scale += ", of the structured residual"
     time = study.formula.time.text
     labels = {
-        "mean": (time, f"mean of {study.formula.response.text}"),
+        "mean": (time, result.core.mean_label.replace("mean", "mean of", 1)),
         "log_variance": (time, parametrization.variance_label + of_scale),
         "dependence": ("lag", parametrization.dependence_label),
         "correlation": ("lag from the first visit", "correlation"),
+        "zeros": (time, "share of extra zeros"),
     }
-    if result.core.family.is_discrete:
+    if isinstance(family := result.core.family, Copula):
         labels["correlation"] = (labels["correlation"][0], "latent correlation")
-        labels["log_variance"] = (time, "log dispersion")
+        labels["log_variance"] = (time, family.dispersion.short if family.dispersion else "")
     if isinstance(coding := result.core.design.coding, Ranks):
         # An ordinal response's mean curve is the probability of lying above the first level.
         labels["mean"] = (time, coding.event.replace("> c)", f"> {coding.names[0]})"))

@@ -37,7 +37,9 @@ def profiles(
     study, ax = model.core.study, style.panel(ax)
     if most < 1:
         raise ValueError(f"most must be 1 or more: {most!r}")
-    points = np.column_stack([study.visits.time[study.observed], model.core.design.response])
+    # Successes are shown as shares of their trials, which are 1 for any other response.
+    values = model.core.design.response / model.core.design.trials
+    points = np.column_stack([study.visits.time[study.observed], values])
     starts = offsets(study.response_counts)
     count = len(starts) - 1
     if isinstance(coding := model.core.design.coding, Ranks):
@@ -55,7 +57,8 @@ def profiles(
         lone = np.array([line[0] for line in lines if len(line) == 1]).reshape(-1, 2)
         ax.scatter(lone[:, 0], lone[:, 1], s=4, **look)
     ax.autoscale_view()
-    style.label(ax, study.formula.time.text, study.formula.response.text)
+    out_of = "" if study.formula.trials is None else f" / {study.formula.trials}"
+    style.label(ax, study.formula.time.text, study.formula.response.text + out_of)
     style.time_ticks(ax.xaxis, points[:, 0])
     if by is not None:
         for line in style.legend_on_top(ax, style.plain(by)).get_lines():

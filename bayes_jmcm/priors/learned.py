@@ -47,8 +47,8 @@ class LearnedShrinkage:
 
     @property
     def is_of_mean(self) -> bool:
-        """Whether the group belongs to the mean part, whose block is ``beta``."""
-        return self.part.partition("[")[0] == "beta"
+        """Whether the group is of the mean's coefficients, or of the effects that add to it."""
+        return self.part.partition("[")[0] in ("beta", "effects")
 
     @property
     def smooth_log_scales(self) -> Floats:
@@ -146,6 +146,14 @@ class Graded(LearnedShrinkage):
         scale, rate = log_scales[0], log_scales[1:]
         jacobian = scale if for_sampler else _BOUNDARY_POWER * scale
         return jacobian - np.exp(2 * scale) / 2 + np.sum(rate - np.exp(rate))
+
+
+def is_plain_shrinkage(part: str) -> bool:
+    """Whether the learned group with this name is a `Shrinkage`, whose strength gets a note.
+
+    The others are smooths, such as ``beta[s(time)]``, and the effects of groups.
+    """
+    return "[s(" not in part and not part.startswith("effects[")
 
 
 def graded_precision(

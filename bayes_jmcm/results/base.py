@@ -110,7 +110,7 @@ class Result(ABC):
     def _estimates(self, prob: float) -> pd.DataFrame:
         """Return the table of `summary`, before aliased coefficients are blanked."""
         layout, uncertainty = self.core.layout, self.uncertainty
-        blocks = [block for block in layout if block.terms]
+        blocks = [block for block in layout if block.terms and block.is_summarised]
         tables = []
         for block in blocks:
             if isinstance(block, Components):
@@ -127,7 +127,7 @@ class Result(ABC):
     def vcov(self) -> pd.DataFrame:
         """The covariance matrix of the coefficients, without variance components or nu."""
         layout = self.core.layout
-        linear = [block for block in layout if block.terms and not block.is_positive]
+        linear = [b for b in layout if b.terms and b.is_summarised and not b.is_positive]
         index, root = layout.reported(linear, self.uncertainty.spread.T)
         root[:, index.isin(estimable.aliased_coefficients(self.core))] = np.nan
         return pd.DataFrame(root.T @ root, index, index)

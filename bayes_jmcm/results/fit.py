@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_jmcm.arrays import Floats, Seed
-from bayes_jmcm.core.refusals import refuse_one_cluster
+from bayes_jmcm.core.refusals import refuse_without_clusters
 from bayes_jmcm.errors import ConvergenceWarning, SmallSampleWarning, check_choice, warn
 from bayes_jmcm.inference import conflict
 from bayes_jmcm.inference.point import Estimate
+from bayes_jmcm.priors.learned import is_plain_shrinkage
 from bayes_jmcm.priors.specs import PriorSpec, describe_priors
 from bayes_jmcm.results.bootstrap import Bootstrap
 from bayes_jmcm.results.corrections import small_samples
@@ -133,6 +134,10 @@ class Fit(JointResult):
         return self.method == "map" and self.converged and not self.is_robust
 
     @property
+    def _strength_draws(self) -> dict[str, float]:
+        return self.strengths
+
+    @property
     def _priors_used(self) -> dict[str, PriorSpec]:
         return self.core.priors if self.method == "map" else {}
 
@@ -250,7 +255,7 @@ class Fit(JointResult):
                 'The bootstrap would make covariance="flexible" look far too precise, because its '
                 "priors hold the refits together. Use sample(), or robust() for the mean."
             )
-        refuse_one_cluster(self.core.design, "The bootstrap", "Use sample().")
+        refuse_without_clusters(self.core.design, "The bootstrap", "Use sample().")
         return Bootstrap.run(self, n, random_seed, n_jobs, progressbar)
 
     @property
@@ -280,12 +285,11 @@ class Fit(JointResult):
 
     @property
     def notes(self) -> list[str]:
-        # A smooth's strength has a name such as "beta[s(time)]". Smooths share one note, below.
         learned = [
             f"The shrinkage strength of {part} was set to {strength:.4g}, the mode of its marginal "
             "posterior. Standard errors take it as known."
             for part, strength in self.strengths.items()
-            if "[s(" not in part
+            if is_plain_shrinkage(part)
         ]
         if self.core.has_smooths and self.converged:
             learned.append(

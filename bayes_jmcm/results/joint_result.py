@@ -1,5 +1,6 @@
 """The workflow after a joint model is fitted, written once for fits, bootstraps and posteriors."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from types import ModuleType
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri, stdtr
 
-from bayes_jmcm.arrays import At, Data, Seed
+from bayes_jmcm.arrays import At, Data, Floats, Seed
 from bayes_jmcm.core.joint_core import JointCore
 from bayes_jmcm.design.model.random_effects import nested_ids
 from bayes_jmcm.design.study.schedule import Times
@@ -20,8 +21,12 @@ from bayes_jmcm.results.diagnostics.accuracy import Accuracy
 from bayes_jmcm.results.diagnostics.count_bias import biased_mean
 from bayes_jmcm.results.diagnostics.prior_influence import Influence
 from bayes_jmcm.results.prediction import discrete_forecast, forecast
+from bayes_jmcm.results.prediction.groups import Groups
+from bayes_jmcm.results.prediction.known_groups import KnownGroups
+from bayes_jmcm.results.prediction.new_groups import NewGroups
 from bayes_jmcm.results.summaries import (
     curves,
+    group_effects,
     odds_ratios,
     random_effects,
     subjects,
@@ -108,7 +113,35 @@ class JointResult(Result):
         all describe the scale matrix. With ``covariance="flexible"``, the last rows give each
         source's share of a response's variance, averaged over the responses.
         """
-        return variance_components.table(self.core, self.uncertainty, self._unknown, prob)
+        of_groups = self._group_sd_table(prob)
+        return variance_components.table(
+            self.core, self.uncertainty, self._unknown, of_groups, prob
+        )
+
+    @property
+    def _strength_draws(self) -> Mapping[str, float | Floats]:
+        """Each learned strength: its draws in a posterior, or its estimate in a point fit."""
+        return {}
+
+    def _group_sd_table(self, prob: float) -> pd.DataFrame | None:
+        """Return the sds of the groups whose effects are parameters, if the model has any."""
+        if (block := self.core.layout.group_effects) is None:
+            return None
+        return group_effects.sd_table(block, self._strength_draws, prob)
+
+    def _estimates(self, prob: float) -> pd.DataFrame:
+        table, sds = super()._estimates(prob), self._group_sd_table(prob)
+        if sds is None:
+            return table
+        labels = [("random", ": ".join(label)) for label in sds.index]
+        table = pd.concat([table, sds.set_axis(pd.MultiIndex.from_tuples(labels))])
+        # These rows join any others of the random effects.
+        order = np.argsort(pd.factorize(table.index.get_level_values(0))[0], kind="stable")
+        return table.iloc[order].rename_axis(["parameter", "term"])
+
+    @property
+    def headings(self) -> dict[str, str]:
+        return {"random": "Random effects"} | super().headings
 
     def random_effects(
         self, group: str | None = None, *, prob: float | None = None
@@ -118,7 +151,10 @@ class JointResult(Result):
         With `prob`, there is a row for each effect of each, with its ``estimate``, ``sd`` and
         normal ``lower`` and ``upper``. These allow for the uncertainty of the parameters.
         """
-        self.core.refuse_discrete("random_effects()", _MARGINAL)
+        group, block = random_effects.chosen_group(self.core, group), self.core.layout.group_effects
+        if block is not None and any(column.group == group for column in block.columns):
+            return group_effects.effects_table(self.core, block, self.uncertainty, group, prob)
+        self.core.refuse_discrete("Predicting a subject's random effects", _MARGINAL)
         if any(block == "random" for block, _ in self._unknown):
             warn(
                 "The data don't fix the variance of these effects, so other predictions fit as "
@@ -172,7 +208,7 @@ class JointResult(Result):
         ``"mean"`` and ``"log_variance"`` over time, and ``"dependence"`` and ``"correlation"``
         (with the first visit) over lag. Under the t family the variance is the scale's. With
         weights it is that of the median weight, and the mean is at the median of an offset's
-        columns. `at` sets either.
+        columns. `at` sets either. Zero-inflated counts add ``"zeros"``, the share of extra zeros.
         """
         return curves.curves(self.core, self.uncertainty, at or {}, prob)
 
@@ -203,6 +239,7 @@ class JointResult(Result):
         schedule: Times | None = None,
         prob: float = 0.95,
         parameter_uncertainty: bool = True,
+        known_groups: bool = False,
     ) -> pd.DataFrame:
         """The distribution of new responses: ``mean``, ``sd``, ``lower`` and ``upper``.
 
@@ -224,9 +261,12 @@ class JointResult(Result):
             These subjects' planned times, if the fitted subjects did not all keep to one schedule.
         parameter_uncertainty : bool
             If False, the parameters are held at their estimate.
+        known_groups : bool
+            Whether to use what the fit learned of each row's site, or other grouping, as lme4's
+            ``predict`` does. By default each subject is in a new site.
         """
-        uncertainty = forecast.held_or_varied(self.uncertainty, parameter_uncertainty)
-        return self._forecasts.predict(self.core, uncertainty, new, history, schedule, prob)
+        groups = self._groups(known_groups, parameter_uncertainty)
+        return self._forecasts.predict(groups, new, history, schedule, prob)
 
     def simulate(
         self,
@@ -236,22 +276,40 @@ class JointResult(Result):
         schedule: Times | None = None,
         random_seed: Seed = None,
         parameter_uncertainty: bool = True,
+        known_groups: bool = False,
     ) -> pd.DataFrame:
         """`n` columns of new responses, for the fitted rows or for those of `new`.
 
         A subject's rows are drawn together, with the scheduled visits that they skip integrated
         out. Rows with no id are one subject's, or several subjects' if they repeat a time.
-        `schedule` is as in `predict`.
+        `schedule` and `known_groups` are as in `predict`.
 
         Each column has its own parameters: a posterior's draw, a bootstrap's refit, or a draw from
         a point fit's normal approximation, less the values that the likelihood rules out.
         """
-        uncertainty = forecast.held_or_varied(self.uncertainty, parameter_uncertainty)
-        return forecast.simulate(self.core, uncertainty, n, new, schedule, random_seed)
+        groups = self._groups(known_groups, parameter_uncertainty)
+        return forecast.simulate(groups, n, new, schedule, random_seed)
 
-    def log_density(self, data: Data) -> pd.Series:
-        """The log predictive density of each subject in other data, such as a held-out set."""
-        return self._forecasts.log_density(self.core, self.uncertainty, data)
+    def log_density(self, data: Data, *, known_groups: bool = False) -> pd.Series:
+        """The log predictive density of each subject in other data, such as a held-out set.
+
+        `known_groups` is as in `predict`.
+        """
+        # A point fit's density is at its estimate, which even a failed fit has.
+        is_varied = bool(np.isfinite(self.uncertainty.spread).all())
+        return self._forecasts.log_density(self._groups(known_groups, is_varied), data)
+
+    def _groups(self, are_known: bool, parameter_uncertainty: bool) -> Groups:
+        """Return the parameters of a forecast, and how it is to treat the effects of sites."""
+        uncertainty = forecast.held_or_varied(self.uncertainty, parameter_uncertainty)
+        if not isinstance(are_known, bool | np.bool_):
+            raise ValueError(f"known_groups must be True or False: {are_known!r}")
+        if are_known:
+            return KnownGroups.of(self.core, uncertainty)
+        if (block := self.core.layout.group_effects) is None:
+            return Groups(self.core, uncertainty)
+        sds = group_effects.learned_sds(block, self._strength_draws)
+        return NewGroups.of(self.core, uncertainty, sds)
 
     @property
     def _forecasts(self) -> ModuleType:
@@ -299,10 +357,12 @@ class JointResult(Result):
                 "The covariance adds up lasting differences between subjects, serial correlation "
                 "and measurement error. variance_components() gives the share of each."
             )
-        if groups := self.core.clusters.groupings:
+        if (block := self.core.layout.group_effects) is not None:
+            notes += group_effects.describe(self.core, block, len(self.uncertainty.typical) == 1)
+        elif groups := self.core.clusters.groupings:
             notes.append(
                 "Covariances, residuals and forecasts are those of a subject in a new "
-                f"{' and a new '.join(groups)}."
+                f"{' and a new '.join(groups)}. For a fitted one, give predict known_groups=True."
             )
         return notes
 
@@ -310,7 +370,7 @@ class JointResult(Result):
         """Return a note on how to read the estimates, for the t family or latent components."""
         if self.core.family.is_discrete and self.core.design.has_components:
             return [
-                "Random effects and a nugget shape the latent correlation, and their sds are "
+                "A subject's random effects and a nugget shape the latent correlation, with sds "
                 "relative to the serial part's. The mean is still marginal: its coefficients "
                 "compare populations, as in GEE. Those of glmer are conditional on a subject's "
                 "effects, and so for binary and ordinal responses are further from zero."

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayes_jmcm.arrays import Floats
 from bayes_jmcm.core.joint_core import JointCore
-from bayes_jmcm.core.refusals import refuse_one_cluster
+from bayes_jmcm.core.refusals import refuse_without_clusters
 from bayes_jmcm.design.model.groupings import summing_matrix
 from bayes_jmcm.errors import listing
 from bayes_jmcm.inference.point import Estimate
@@ -109,7 +109,7 @@ class Optimum:
         """
         if self.is_robust:
             return self
-        refuse_one_cluster(self.core.design, "The sandwich", "Use the model's own errors.")
+        refuse_without_clusters(self.core.design, "The sandwich", "Use the model's own errors.")
         root = self.estimate.root
         arguments = self.core.layout.arguments(self.estimate.parameters)
         # With C = R R', the triangular factor T of S R makes R T' a root of the sandwich.

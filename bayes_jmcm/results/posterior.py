@@ -14,6 +14,7 @@ from bayes_jmcm.errors import ConvergenceWarning, check_choice, listing, warn
 from bayes_jmcm.inference.conflict import MISSED_MODE
 from bayes_jmcm.inference.diagnostics import Diagnostics
 from bayes_jmcm.likelihood.engine import Engine
+from bayes_jmcm.priors.learned import is_plain_shrinkage
 from bayes_jmcm.priors.specs import PriorSpec, describe_priors
 from bayes_jmcm.results.base import Result
 from bayes_jmcm.results.diagnostics import misfit
@@ -93,7 +94,13 @@ class Sampled(Result):
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Posterior means, sds and equal-tailed `prob` intervals, with ArviZ's diagnostics."""
         table = super().summary(prob).drop(columns="prob_positive")
-        return table.join(self.diagnostics.table)
+        checks = self.diagnostics.table
+        if (block := self.core.layout.group_effects) is not None:
+            # The diagnostics use ranks, so those of a strength are those of its sd.
+            sds = {("penalty_strength", c.penalty): ("random", c.label) for c in block.columns}
+            labels = [sds.get(label, label) for label in checks.index]
+            checks = checks.set_axis(pd.MultiIndex.from_tuples(labels, names=checks.index.names))
+        return table.join(checks)
 
     def marginal_draws(
         self,
@@ -145,11 +152,10 @@ class Sampled(Result):
 
     @property
     def notes(self) -> list[str]:
-        # A smooth's strength has a name such as "beta[s(time)]", and gets no note.
         learned = [
             f"The shrinkage strength of {part} has posterior median {value:.4g}."
             for part, value in self.strengths.items()
-            if "[s(" not in part
+            if is_plain_shrinkage(part)
         ]
         learned += stated.describe_weights(self.core, self.uncertainty, self.stated_priors)
         if self.additions:
@@ -216,6 +222,10 @@ class Posterior(Sampled, JointResult):
     def edf(self) -> pd.Series:
         """The effective number of parameters, by part and term, as a `Fit` has."""
         return effective_in_joint(self.core, self.uncertainty.centre, self.uncertainty.spread)
+
+    @property
+    def _strength_draws(self) -> dict[str, Floats]:
+        return strength_draws(self.idata)
 
     @property
     def _engine(self) -> Engine:

@@ -126,6 +126,13 @@ def _loo_advice(results: Mapping[str, JointResult]) -> str:
 
 def _by_criterion(fits: Mapping[str, Fit], criterion: str) -> pd.DataFrame:
     """Rank fits by AIC or BIC, with those that did not converge last."""
+    designs = [fit.core.design for fit in fits.values()]
+    if any(x.effects_in_mean for x in designs) and any(x.other_groupings for x in designs):
+        raise ValueError(
+            "One model's likelihood integrates the groups' effects out, and another's is given "
+            'them, so their AIC and BIC can\'t be compared. Use method="kfold", or LOO of '
+            "posteriors."
+        )
     columns = ["loglik", "n_parameters", "aic", "bic", "converged"]
     rows = [[getattr(fit, name) for name in columns] for fit in fits.values()]
     table = pd.DataFrame(rows, list(fits), columns)

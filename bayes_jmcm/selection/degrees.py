@@ -216,7 +216,7 @@ class _NestedFits:
     def of(cls, model: JointModel, ranges: list[range]) -> "_NestedFits":
         subspaces = [
             {degree: _subspace(part, degree) for degree in degrees}
-            for part, degrees in zip(model.parts.values(), ranges, strict=True)
+            for part, degrees in zip(model.parts.values(), ranges, strict=False)
         ]
         nu = FlatNu() if model.family.nu is None else float(model.family.nu)
         return cls(model.engine.total(), model.start, nu, subspaces, model.estimate("mle"))

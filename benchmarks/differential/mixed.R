@@ -14,6 +14,12 @@ by_lme4 <- function(case, data) {
     loglik = c(logLik(fit)), beta = table[, 1], stderr = table[, 2],
     conditional = unname(residuals(fit))
   )
+  if (case$has_sites) {
+    new <- later(data)
+    offset <- new$x * (fixed != case$fixed)
+    answer$known_site <- unname(predict(fit, new, re.form = ~ (1 | site))) + offset
+    answer$known_subject <- unname(predict(fit, new)) + offset
+  }
   # At a boundary lmerTest differentiates in a direction that has no curvature to speak of.
   if (!isSingular(fit, 1e-2)) answer$df <- table[, "df"]
   if (!case$weighted) answer <- c(answer, sandwich(as(fit, "lmerMod")))
@@ -33,8 +39,12 @@ by_nlme <- function(case, data) {
     loglik = c(logLik(fit)), beta = fixef(fit), stderr = sqrt(diag(fit$varFix)),
     conditional = unname(c(residuals(fit)))
   )
+  if (case$has_sites) answer$known_site <- unname(c(predict(fit, later(data), level = 1)))
   c(answer, sandwich(fit))
 }
+
+# Each subject's last row, one unit of time later.
+later <- function(data) transform(data[!duplicated(data$id, fromLast = TRUE), ], t = t + 1)
 
 sandwich <- function(fit) {
   table <- coef_test(fit, vcov = "CR2")

@@ -79,14 +79,27 @@ def answer(case: dict[str, Any]) -> dict[str, Any]:
         # Along a ridge, the effects' share of the residuals is anyone's guess.
         if fit.estimate.flat is None:
             found["conditional"] = fit.residuals("conditional")
+            if case["has_sites"]:
+                found |= _forecasts(fit, pd.DataFrame(case["columns"]), case)
         table = fit.robust("CR2").summary().loc["beta"]
         found |= {"CR2": table["stderr"], "CR2_df": table["df"]}
     return found
 
 
+def _forecasts(fit: bj.Fit, data: pd.DataFrame, case: dict[str, Any]) -> dict[str, Any]:
+    """Forecast later visits in the fitted sites, for new subjects and for the fitted ones."""
+    later = data.groupby("id").tail(1).eval("t = t + 1")
+    forecasts = {"known_site": fit.predict(later, known_groups=True)["mean"]}
+    # nlme's forecast for a subject leaves out what the serial correlation says.
+    if case["covariance"] == "independent":
+        forecasts["known_subject"] = fit.predict(later, history=data, known_groups=True)["mean"]
+    return forecasts
+
+
 def gaps(own: dict[str, Any], theirs: dict[str, Any]) -> dict[str, float]:
-    """Coefficients in standard errors, residuals in their sd, and the rest as shares."""
-    units = {"beta": theirs["stderr"], "conditional": np.std(theirs["conditional"])}
+    """Coefficients in standard errors, residuals and forecasts in the residuals' sd, or shares."""
+    in_sds = ["conditional", "known_site", "known_subject"]
+    units = {"beta": theirs["stderr"]} | dict.fromkeys(in_sds, np.std(theirs["conditional"]))
     return {
         name: float(np.max(np.abs(np.asarray(own[name]) - value) / units.get(name, value)))
         for name, value in theirs.items()

@@ -9,6 +9,7 @@ import bayes_jmcm as bj
 from studies import (
     calibration,
     cautions,
+    counts,
     coverage,
     default_prior,
     dense,
@@ -18,6 +19,7 @@ from studies import (
     imputation,
     mixed,
     shrinkage,
+    sites,
     small_trials,
     smooths,
 )
@@ -98,7 +100,9 @@ def test_kenward_roger_keeps_its_level_where_the_plain_test_does_not():
     assert rejected["chi-squared"] > 0.19
 
 
-@pytest.mark.parametrize("study", [smooths, mixed, discrete], ids=lambda study: study.__name__)
+@pytest.mark.parametrize(
+    "study", [smooths, mixed, discrete, counts, sites], ids=lambda study: study.__name__
+)
 def test_the_newer_posteriors_rank_their_truth_inside_their_draws(study):
     """So few replicates find only a gross fault, which puts most truths in the tails."""
     tables = study.run(QUICK).tables
@@ -106,6 +110,11 @@ def test_the_newer_posteriors_rank_their_truth_inside_their_draws(study):
     assert tables["Calibration"]["in central 90%"].mean() > 0.65
     if study is smooths:
         assert tables["Bands"]["coverage"].mean() > 0.75
+    if study is counts:
+        bias = tables["Rate ratio"].loc["zero-inflated: bias in the log"]
+        assert abs(bias["mean"]) < 3 * bias["error"]
+    if study is sites:
+        assert tables["Sampling"]["largest R-hat"].max() < 1.05
     if study is discrete:
         bias = tables["Dropout"].filter(like="copula: bias", axis=0)
         assert all(bias["mean"].abs() < 3 * bias["error"])

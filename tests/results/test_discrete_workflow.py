@@ -257,7 +257,7 @@ def test_separation_is_refused_and_a_prior_mends_it(family):
         ("I(resp / 2) | id | age ~ 1", {"family": "poisson"}, None, "whole numbers"),
         ("I(resp - 1) | id | age ~ 1", {"family": "poisson"}, None, "whole numbers"),
         ("resp | id | age ~ 1 | age", {}, None, "variance part must be 1"),
-        ("resp | id | age ~ (1 | smoke)", {}, None, "Random effects of smoke can't go"),
+        ("resp | id | age ~ (age | smoke)", {}, None, "effects of smoke can't be correlated"),
         (None, {"nugget": True, "covariance": "independent"}, None, "nugget can't go"),
         (None, {"weights": "id"}, None, "Weights can't go"),
         (None, {"link": "identity"}, None, "probit"),

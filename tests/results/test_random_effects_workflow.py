@@ -296,7 +296,7 @@ def test_degrees_are_searched_beside_random_effects(orthodont):
         ("(1 | Subject)", {"link": "log"}, None, "inside a log link"),
         ("(1 | Sex)", {"engine": "graph"}, None, "not the subject's own"),
         ("Sex + (1 | Sex)", {}, None, "fixed or random, and not both"),
-        ("(1 | Sex)", {"family": "t"}, None, "t family is by subject"),
+        ("(age | Sex)", {"family": "t"}, None, "can't be correlated"),
         ("1 | 1 | lag", {"covariance": "cs"}, None, "one number for each subject"),
         ("1 | 1 | Sex", {}, None, "no dependence part"),
         ("1", {"covariance": "exponential", "max_lag": 2}, None, "cut off at max_lag"),

@@ -118,7 +118,10 @@ def test_files_of_every_format_version_open(version):
             np.testing.assert_allclose(getattr(result, method)().iloc[:12, :4], values, rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["flexible_fit", "flexible_posterior", "priors_on_means"])
+@pytest.mark.parametrize(
+    "name",
+    ["flexible_fit", "flexible_posterior", "priors_on_means", "beta_binomial", "zeros_and_sites"],
+)
 def test_files_with_what_was_added_to_format_2_open(name):
     """Their estimates mean something only in bases that the formula does not show."""
     result = bj.load(FIXTURES / "additions" / f"{name}.nc")

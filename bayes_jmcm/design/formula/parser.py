@@ -86,6 +86,9 @@ class Formula:
     random: tuple[RandomTerm, ...] = ()
     # The column named by the model's `weights` option. It is read like the formula's columns.
     weights: str | None = None
+    # The column of a binomial family's trials, and the terms of a count's extra zeros.
+    trials: str | None = None
+    zeros: Terms | None = None
     # A saved result must open even if its model would now be refused.
     is_from_file: bool = False
     # The flexible covariance adds terms in time that the formula does not show.
@@ -94,8 +97,18 @@ class Formula:
     @property
     def expressions(self) -> list[Expression]:
         """The response, the time, and the parts' variables and offsets, but no random terms."""
-        factors = (factor for terms in self.parts.values() for factor in terms.expressions)
+        factors = (factor for terms in self.fixed_terms for factor in terms.expressions)
         return [self.response, self.time, *factors]
+
+    @property
+    def fixed_terms(self) -> list[Terms]:
+        """The terms of the `parts`, and of any extra zeros."""
+        return [*self.parts.values(), *([self.zeros] if self.zeros else [])]
+
+    @property
+    def option_columns(self) -> list[str]:
+        """The columns of the weights and the trials, if the model has them."""
+        return [name for name in (self.weights, self.trials) if name is not None]
 
     @property
     def pair_columns(self) -> list[str]:
@@ -125,9 +138,10 @@ class Formula:
 
     @property
     def covariates(self) -> list[str]:
-        """The columns used by the time, the right-hand side and the weights."""
+        """The columns used by the time, the right-hand side, the family and the weights."""
         names = [*self.time.columns, *self.parts["mean"].columns, *self.covariance_columns]
-        return list(dict.fromkeys(names if self.weights is None else [*names, self.weights]))
+        names += self.zeros.columns if self.zeros else []
+        return list(dict.fromkeys([*names, *self.option_columns]))
 
     @property
     def exposures(self) -> list[str]:
@@ -161,9 +175,7 @@ def parse_formula(
             f"{limits.FORMULA_CHARACTERS:,}."
         )
     tokens = tokenize(text)
-    depths = _depths(tokens)
-    if depths and (depths[-1] != 0 or min(depths) < 0):
-        raise FormulaError("The formula's brackets don't match.")
+    _check_brackets(tokens)
     sides = _split(tokens, "~")
     if len(sides) != 2:
         raise FormulaError(f"The formula needs exactly one '~': {layout}")
@@ -193,6 +205,18 @@ def parse_formula(
                 "is elsewhere. For a known variance, give weights."
             )
     return Formula(text, response, _parse_subject(left[1]), time, parts, edition, tuple(random))
+
+
+def parse_zeros(text: str) -> Terms:
+    """Parse the terms of a share of extra zeros. They may follow a ``~``, as in glmmTMB."""
+    if len(text) > limits.FORMULA_CHARACTERS:
+        raise FormulaError(f"zero_inflated has over {limits.FORMULA_CHARACTERS:,} characters.")
+    tokens = tokenize(text.strip().removeprefix("~"))
+    _check_brackets(tokens)
+    terms = _parse_terms(tokens, "zeros")
+    if terms.offsets:
+        raise FormulaError("offset() goes only in the mean part, and not in zero_inflated.")
+    return terms
 
 
 def with_pi_settled(formula: Formula, data: Data) -> Formula:
@@ -235,6 +259,12 @@ def factors_of(term: str) -> list[Expression]:
 def _depths(tokens: list[Token]) -> list[int]:
     """Return the number of brackets that are open after each token."""
     return list(accumulate(_DEPTH_CHANGE.get(token.text, 0) for token in tokens))
+
+
+def _check_brackets(tokens: list[Token]) -> None:
+    depths = _depths(tokens)
+    if depths and (depths[-1] != 0 or min(depths) < 0):
+        raise FormulaError("The formula's brackets don't match.")
 
 
 def _split(tokens: list[Token], symbol: str) -> list[list[Token]]:

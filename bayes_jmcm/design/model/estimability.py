@@ -153,7 +153,7 @@ def _aliased(study: Study, part: Part, undetermined: Floats) -> Floats:
     if not free:
         return undetermined[:, :0]
     scope: Scope = study.pairs
-    if part.name == "mean":
+    if part.name in ("mean", "zeros"):
         scope, x = study.observed_rows, study.visits.time[study.observed]
     elif part.name == "variance":
         scope, x = Rows(study.visits.table), study.visits.time

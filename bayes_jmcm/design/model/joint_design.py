@@ -11,6 +11,7 @@ from bayes_jmcm.arrays import Bools, Data, Floats, Ints
 from bayes_jmcm.design.columns.table import Table
 from bayes_jmcm.design.formula.parser import Formula, parse_formula, with_pi_settled
 from bayes_jmcm.design.model.estimability import refuse_singular
+from bayes_jmcm.design.model.group_columns import GroupColumns, check_as_columns
 from bayes_jmcm.design.model.groupings import Clusters
 from bayes_jmcm.design.model.random_effects import Effect, random_effects
 from bayes_jmcm.design.model.response import Response
@@ -18,7 +19,9 @@ from bayes_jmcm.design.study.schedule import Times
 from bayes_jmcm.design.study.study import Study
 from bayes_jmcm.design.study.visits import Rows, Visits
 from bayes_jmcm.design.terms.boolean_terms import differences_from_r
+from bayes_jmcm.design.terms.coding import check_cells
 from bayes_jmcm.design.terms.evaluation import Scope, text_as_numbers
+from bayes_jmcm.design.terms.indexed_rows import IndexedRows
 from bayes_jmcm.design.terms.linear_predictor import Part, check_degrees, spans
 from bayes_jmcm.errors import DataError
 
@@ -45,6 +48,11 @@ class JointDesign:
         The random terms, with those grouped by subject first.
     has_nugget : bool
         Whether each response also has an independent error, such as a measurement error.
+    zeros : Part or None
+        The logit of a count's share of extra zeros, with a row for each response.
+    effects_in_mean : tuple of Effect
+        The random terms that the likelihood can't integrate out, which are not among `effects`.
+        Each group's effect is then a parameter, which is added to the mean's predictor.
     """
 
     study: Study
@@ -56,6 +64,8 @@ class JointDesign:
     dependence: Part
     effects: tuple[Effect, ...] = ()
     has_nugget: bool = False
+    zeros: Part | None = None
+    effects_in_mean: tuple[Effect, ...] = ()
 
     @classmethod
     def build(
@@ -102,9 +112,10 @@ class JointDesign:
         coding = read(study) if read else Response(parsed.response)
         responses, all_visits = study.observed_rows, Rows(visits.table)
         response = coding(responses)
-        if np.ptp(response) == 0:
+        if np.ptp(response / coding.trials(responses)) == 0:
+            kind = "the same share of the trials throughout" if parsed.trials else "constant"
             raise DataError(
-                f"The response, {parsed.response.text!r}, is constant, so no variance can be "
+                f"The response, {parsed.response.text!r}, is {kind}, so no variance can be "
                 "estimated."
             )
 
@@ -119,7 +130,8 @@ class JointDesign:
             if that is None, because a missed visit can't identify a coefficient.
             """
             variable = "lag" if name == "dependence" else parsed.time.text
-            terms, chosen = parsed.parts[name], shrunk.get(block, ())
+            terms = parsed.zeros if name == "zeros" and parsed.zeros else parsed.parts[name]
+            chosen = shrunk.get(block, ())
             return Part.build(name, terms, scope, variable, x, degree, informative, shrunk=chosen)
 
         mean = build_part(
@@ -133,11 +145,24 @@ class JointDesign:
         )
         effects = random_effects(study)
         design = cls(study, orders, coding, response, mean, variance, dependence, effects)
-        refuse_singular(study, design.parts.values())
         scopes: list[Scope] = [responses, all_visits, pairs]
+        if parsed.zeros:
+            zeros = build_part("zeros", "zeros", responses, visits.time[observed], 0, None)
+            design, scopes = replace(design, zeros=zeros), [*scopes, responses]
+        refuse_singular(study, design.parts.values())
         for part, scope in zip(design.parts.values(), scopes, strict=True):
             study.notes.extend(differences_from_r(part, scope, study.frame))
         return design
+
+    @cached_property
+    def trials(self) -> Floats:
+        """Each response's number of trials, which is 1 unless the family is binomial."""
+        return self.coding.trials(self.study.observed_rows)
+
+    @property
+    def zeros_basis(self) -> Floats:
+        """The basis of `zeros`, which has no columns in a model with no extra zeros."""
+        return np.zeros((len(self.response), 0)) if self.zeros is None else self.zeros.basis
 
     @cached_property
     def error_scale(self) -> Floats:
@@ -180,6 +205,32 @@ class JointDesign:
         """Return the design with no columns in its dependence part, for independent errors."""
         return replace(self, dependence=self.dependence.emptied())
 
+    def with_groupings_in_mean(self, model: str) -> "JointDesign":
+        """Return the design with its `other_groupings` moved to `effects_in_mean`.
+
+        `model` names the family or the link that needs this, for errors.
+        """
+        check_as_columns(self.other_groupings, model)
+        of_subject = tuple(effect for effect in self.effects if effect.is_subject)
+        return replace(self, effects=of_subject, effects_in_mean=tuple(self.other_groupings))
+
+    @cached_property
+    def group_columns(self) -> GroupColumns:
+        """The columns of the `effects_in_mean`, with a row for each response."""
+        return GroupColumns.fitted(self.effects_in_mean, self.study.observed)
+
+    def for_engine(self) -> "JointDesign":
+        """Return the design as a likelihood sees it, with the groups' columns among the mean's.
+
+        Only the basis, the offset and the size of that mean part have a meaning.
+        """
+        if not self.effects_in_mean:
+            return self
+        size = self.mean.size + self.group_columns.size
+        check_cells(len(self.response), size, "mean")
+        basis = IndexedRows(np.hstack([self.mean.basis, self.group_columns.dense()]))
+        return replace(self, mean=replace(self.mean, terms=[""] * size, indexed_basis=basis))
+
     @property
     def has_components(self) -> bool:
         """Whether the model has variance components: random effects or a nugget."""
@@ -207,18 +258,24 @@ class JointDesign:
 
     @property
     def other_groupings(self) -> list[Effect]:
-        """The random terms not grouped by subject: above it, crossed with it, or nested in it."""
+        """The `effects` not grouped by subject: above it, crossed with it, or nested in it."""
         return [effect for effect in self.effects if not effect.is_subject]
+
+    @property
+    def groupings(self) -> list[Effect]:
+        """All the random terms not grouped by subject, whether or not they are in the mean."""
+        return [*self.other_groupings, *self.effects_in_mean]
 
     @cached_property
     def clusters(self) -> Clusters:
         """The independent sets of subjects, given the random effects that subjects share."""
-        return Clusters.of_effects(self.study, self.other_groupings)
+        return Clusters.of_effects(self.study, self.groupings)
 
     @property
     def parts(self) -> dict[str, Part]:
         """The parts under the names of their coefficients."""
-        return {"beta": self.mean, "lambda": self.variance, "gamma": self.dependence}
+        parts = {"beta": self.mean, "lambda": self.variance, "gamma": self.dependence}
+        return parts if self.zeros is None else parts | {"zeros": self.zeros}
 
     @property
     def spans(self) -> dict[str, slice]:
@@ -239,8 +296,12 @@ class JointDesign:
             names=["subject", "earlier", "later"],
         )
         mean = self.mean.as_written(self.study.observed_rows, time[observed])
-        return {
+        matrices = {
             "beta": mean.set_axis(by_visit[observed]),
             "lambda": self.variance.as_written(Rows(visits.table), time).set_axis(by_visit),
             "gamma": self.dependence.as_written(pairs, pairs.lag).set_axis(by_pair),
         }
+        if self.zeros is not None:
+            zeros = self.zeros.as_written(self.study.observed_rows, time[observed])
+            matrices["zeros"] = zeros.set_axis(by_visit[observed])
+        return matrices

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_jmcm import limits
-from bayes_jmcm.arrays import Floats
+from bayes_jmcm.arrays import Bools, Floats
 from bayes_jmcm.design.columns.levels import level_name, spelled_numbers
 from bayes_jmcm.design.columns.table import codes_in, with_used_levels
 from bayes_jmcm.design.formula.expression import Expression
@@ -25,6 +25,20 @@ class Response:
     """Reads a continuous response. Calling it on some rows returns one number for each."""
 
     expression: Expression
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that reading a response needs."""
+        return self.expression.columns
+
+    @property
+    def mean_label(self) -> str:
+        """What the mean part models before its link, such as ``mean y``."""
+        return f"mean {self.expression.text}"
+
+    def trials(self, rows: Rows) -> Floats:
+        """Return each row's number of trials, which is 1 unless the response is binomial."""
+        return np.ones(len(rows))
 
     def __call__(self, rows: Rows) -> Floats:
         evaluator = Evaluator(self.expression)
@@ -50,7 +64,7 @@ class WholeNumbers(Response):
 
     def __call__(self, rows: Rows) -> Floats:
         values, name = super().__call__(rows), self.expression.text
-        if (bad := (values < 0) | (np.abs(values - values.round()) > 1e-8)).any():
+        if (bad := (values < 0) | ~_is_whole(values)).any():
             raise DataError(
                 f"Counts are whole numbers, 0 or more, and {name!r} is not in {rows.where(bad)}. "
                 "For a rate, model the count with offset(log(exposure))."
@@ -58,6 +72,62 @@ class WholeNumbers(Response):
         advice = "For such counts, model their log with the normal family."
         largest = int(values.max(initial=0))
         limits.check(largest, limits.COUNT, f"Too large a count in {name!r}", advice)
+        return values.round()
+
+
+@dataclass(frozen=True)
+class OutOfTrials(Response):
+    """Reads a number of successes, out of the trials in the column `trials_name`."""
+
+    trials_name: str
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys([*self.expression.columns, self.trials_name]))
+
+    @property
+    def mean_label(self) -> str:
+        return f"mean {self.expression.text} / {self.trials_name}"
+
+    def trials(self, rows: Rows) -> Floats:
+        name, column = self.trials_name, rows.lookup(self.trials_name)
+        is_text = isinstance(column, pd.Categorical)
+        trials = (
+            text_as_numbers(pd.Categorical(column), name, rows) if is_text else np.array(column)
+        )
+        if (trials == 0).any():
+            raise DataError(
+                f"{name!r} is zero in {rows.where(trials == 0)}, and a visit with no trials has no "
+                f"response. Drop such rows, or set {self.expression.text!r} to missing in them, "
+                "which makes them missed visits."
+            )
+        if (bad := ~(_is_whole(trials) & (trials > 0))).any():
+            raise DataError(
+                f"Numbers of trials are whole numbers, 1 or more, and {name!r} is not in "
+                f"{rows.where(bad)}."
+            )
+        advice = "For so many, model the logit of the proportion with the normal family."
+        limits.check(
+            int(trials.max(initial=0)), limits.COUNT, f"Too many trials in {name!r}", advice
+        )
+        return trials.round()
+
+    def __call__(self, rows: Rows) -> Floats:
+        values, trials, name = super().__call__(rows), self.trials(rows), self.expression.text
+        if (bad := (values < 0) | ~_is_whole(values)).any():
+            advice = ""
+            if np.all((values >= 0) & (values <= 1)):
+                successes = f"I({name} * {self.trials_name})"
+                advice = f" These look like proportions. If they are exact, write {successes}."
+            raise DataError(
+                f"The response is the number of successes, which is whole and not negative, and "
+                f"{name!r} is not in {rows.where(bad)}.{advice}"
+            )
+        if (bad := values.round() > trials).any():
+            raise DataError(
+                f"{name!r} is more than the trials, {self.trials_name!r}, in {rows.where(bad)}. "
+                "The trials are the successes and the failures together."
+            )
         return values.round()
 
 
@@ -83,6 +153,10 @@ class Ranks(Response):
         text = self.expression.text
         return f"P({text} = {self.names[1]})" if len(self.levels) == 2 else f"P({text} > c)"
 
+    @property
+    def mean_label(self) -> str:
+        return self.event
+
     def __call__(self, rows: Rows) -> Floats:
         if len(rows) == 0:
             return np.zeros(0)
@@ -91,6 +165,12 @@ class Ranks(Response):
     def as_given(self, values: Floats) -> np.ndarray:
         ranks = np.nan_to_num(values).astype(int)
         return np.where(np.isnan(values), np.nan, self.levels.to_numpy()[ranks])
+
+
+def _is_whole(values: Floats) -> Bools:
+    """Return whether each value is a whole number, up to rounding. NaN and infinity are not."""
+    with np.errstate(invalid="ignore"):
+        return np.abs(values - values.round()) <= 1e-8
 
 
 def _ordered_levels(study: Study, evaluator: Evaluator) -> pd.Index:

@@ -15,9 +15,10 @@ from bayes_jmcm.design.columns.table import Table, as_keys, name_rows, point_out
 from bayes_jmcm.design.formula.legacy_rules import Edition
 from bayes_jmcm.design.grid.weights import group_numbers
 from bayes_jmcm.design.model.joint_design import JointDesign
+from bayes_jmcm.design.model.random_effects import Effect
 from bayes_jmcm.design.study.study import Study
 from bayes_jmcm.design.study.visits import Rows, identify_subjects, subject_name, times_of
-from bayes_jmcm.errors import DataError, DataWarning, FormulaError, counted, warn
+from bayes_jmcm.errors import DataError, DataWarning, FormulaError, counted, listing, warn
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,8 @@ class NewRows:
         False if rows with no id had to be divided among several subjects.
     groups : dict
         For each grouping whose columns the rows have, each row's level, or -1 if it has none.
+    frames : list of DataFrame
+        The rows to predict, and those of the history, as they were given.
     """
 
     index: pd.Index
@@ -48,6 +51,7 @@ class NewRows:
     response: Floats
     subjects_are_known: bool
     groups: dict[str, Ints]
+    frames: list[pd.DataFrame]
 
     @classmethod
     def read(cls, design: JointDesign, new: Data, history: Data) -> "NewRows":
@@ -81,7 +85,7 @@ class NewRows:
         if len(time) == 0:
             raise DataError("There are no rows to predict.")
         groups = _groups(design, frames)
-        rows = cls(new.index, table, ids, subject, time, response, are_known, groups)
+        rows = cls(new.index, table, ids, subject, time, response, are_known, groups, frames)
         if history is not None:
             rows._check_history(study)
         return rows
@@ -100,6 +104,33 @@ class NewRows:
         """Split some rows into one array for each subject, in order of time."""
         rows = rows[np.lexsort((self.time[rows], self.subject[rows]))]
         return np.split(rows, np.searchsorted(self.subject[rows], np.arange(1, len(self.ids))))
+
+    def fitted_levels(self, effect: Effect) -> Ints:
+        """Return each row's position among the fitted groups of a random term.
+
+        Every row to predict, and every response of the history, must be in one of them.
+        """
+        names = [str(name) for name in effect.levels.names]
+        if (labels := _labels(self.frames, names)) is None:
+            raise DataError(
+                f"With known_groups=True, the rows to predict and any history need the "
+                f"{'column' if len(names) == 1 else 'columns'} {listing(map(repr, names))}."
+            )
+        codes, groups = identify_subjects(labels, names)
+        is_needed = (np.arange(len(codes)) < len(self.index)) | ~np.isnan(self.response)
+        if np.any(codes[is_needed] < 0):
+            raise DataError(
+                f"The grouping {effect.group} is missing in a new row or in the history."
+            )
+        # Groups are matched by their printed names, so that 3, 3.0 and "3" are one site.
+        fitted = {subject_name(level): i for i, level in enumerate(effect.levels)}
+        levels = np.array([fitted.get(subject_name(group), -1) for group in groups])
+        if unknown := [groups[i] for i in np.unique(codes[is_needed]) if levels[i] < 0]:
+            raise DataError(
+                f"The fit has no response from {effect.group} {listing(map(subject_name, unknown))}"
+                ", so its effect is not known. Predict such rows without known_groups."
+            )
+        return levels[codes]
 
     def refuse_repeats(self, study: Study, rows: Ints, among: str) -> None:
         """Refuse two of these rows at the same subject and time. `among` ends the message.
@@ -162,7 +193,7 @@ def _history(
     A row with no response is kept only if it has an id and a time.
     """
     study, formula = design.study, design.study.formula
-    responses = _read(study, history, formula.response.columns, "history")
+    responses = _read(study, history, design.coding.columns, "history")
     has_response = responses.complete(formula.response.columns)
     response = np.full(len(history), np.nan)
     response[has_response] = design.coding(Rows(responses.take(np.flatnonzero(has_response))))
@@ -177,20 +208,25 @@ def _history(
 
 def _groups(design: JointDesign, frames: list[pd.DataFrame]) -> dict[str, Ints]:
     """Return each row's level of every other grouping whose columns all the frames have."""
-    frames, groups = [frame for frame in frames if len(frame)], {}
-    for effect in design.other_groupings:
+    groups = {}
+    for effect in design.groupings:
         # For a grouping nested in the subject, such as id:period, only the other columns are
         # needed, so rows with no id still have a level.
         names = [str(name) for name in effect.levels.names]
         if set(design.study.formula.subject) < set(names):
             names = [name for name in names if name not in design.study.formula.subject]
-        if frames and all(has_column(frame, name) for frame in frames for name in names):
-            labels = {
-                name: pd.concat([_plain_ids(find_column(frame, name)) for frame in frames]).array
-                for name in names
-            }
-            groups[effect.group] = identify_subjects(pd.DataFrame(labels), names)[0]
+        if (labels := _labels(frames, names)) is not None:
+            groups[effect.group] = identify_subjects(labels, names)[0]
     return groups
+
+
+def _labels(frames: list[pd.DataFrame], names: list[str]) -> pd.DataFrame | None:
+    """Return some columns of the frames one under another, or None if a frame lacks one."""
+    frames = [frame for frame in frames if len(frame)]
+    if not (frames and all(has_column(frame, name) for frame in frames for name in names)):
+        return None
+    columns = {name: [_plain_ids(find_column(frame, name)) for frame in frames] for name in names}
+    return pd.DataFrame({name: pd.concat(pieces).array for name, pieces in columns.items()})
 
 
 def _made_up_subjects(study: Study, table: Table, time: Floats) -> Ints:

@@ -150,10 +150,10 @@ def _typical_table(study: Study, varying: dict[str, Column], at: At, count: int)
     constants = {name: _typical(table.columns[name]) for name in study.formula.covariates} | fixed
     # Columns that a chosen value determines are set to match, as an arm determines its dose.
     for key, value in fixed.items():
-        if key in (*study.formula.exposures, study.formula.weights):
+        if key in (*study.formula.exposures, *study.formula.option_columns):
             continue
         for name in constants.keys() - fixed.keys() - varying.keys():
-            parts = study.formula.parts.values()
+            parts = study.formula.fixed_terms
             are_rivals = any({key, name} <= set(terms.columns) for terms in parts)
             is_factor = isinstance(value, pd.Categorical)
             tied = study.ties.follow(key, value, name, is_factor, are_rivals)

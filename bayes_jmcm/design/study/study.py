@@ -286,7 +286,7 @@ def _used_columns(frame: pd.DataFrame, formula: Formula) -> tuple[pd.DataFrame, 
 
 def point_out_compact_dates(table: Table, formula: Formula, remarks: Remarks) -> None:
     """Warn if a column that is used as a number looks like dates such as 20240131."""
-    terms = [factor for part in formula.parts.values() for factor in part.factors]
+    terms = [factor for part in formula.fixed_terms for factor in part.factors]
     measured = [name for term in (formula.time, *terms) for name in term.measured_columns]
     for name, column in table.columns.items():
         is_time = name in formula.time.columns
@@ -337,7 +337,7 @@ def _recodings(visits: Visits, observed: Bools, formula: Formula) -> list[str]:
     """Return notes on columns and ``cut`` calls that may not be read as the user expects."""
     notes = []
     # These are the terms' variables as written. A column is among them if it is used as it is.
-    bare = {factor.text.strip("`") for terms in formula.parts.values() for factor in terms.factors}
+    bare = {factor.text.strip("`") for terms in formula.fixed_terms for factor in terms.factors}
     for name, column in visits.table.columns.items():
         if isinstance(column, pd.Categorical):
             spells_numbers = not np.isnan(spelled_numbers(column.categories)).any()

@@ -53,7 +53,8 @@ def _log_likelihood(
     """Return the four results that ``likelihood/kernels.py`` describes.
 
     The coordinates are those of the mean, the log dispersion, the dependence, a structure's
-    proportions, the random effects' factor, the nugget and an ordinal response's shifts, in order.
+    proportions, the random effects' factor and the nugget, in order. Last come an ordinal
+    response's shifts, or the coordinates of a count's extra zeros.
     """
     patterns, mean_end = data.patterns, data.mean_basis.shape[1]
     dispersion_end = mean_end + data.dispersion_basis.shape[1]
@@ -70,7 +71,7 @@ def _log_likelihood(
     effect_factor, factor_bar = np.zeros((effects, effects)), np.zeros((effects, effects))
     subject_kernel.fill_factor(data.entries, coordinates[proportions_end:], effect_factor)
     nugget = coordinates[components_end - 1] if data.settings[HAS_NUGGET] else 0.0
-    cut_shifts, link = coordinates[components_end:], int(data.settings[LINK])
+    of_family, link = coordinates[components_end:], int(data.settings[LINK])
 
     size, most_pairs = longest_run(patterns, FIRST_VISIT), longest_run(patterns, FIRST_PAIR)
     work = subject_kernel.workspace(size, most_pairs, effects)
@@ -80,7 +81,7 @@ def _log_likelihood(
         np.zeros((size, ghk.TAPE_ROWS, data.sobol.shape[1])),
         np.zeros((ghk.SCRATCH_ROWS, data.sobol.shape[1])),
     )  # fmt: skip
-    bound_slopes, ones, unused = np.zeros((4, size)), np.zeros(size), np.zeros(size)
+    bound_slopes, ones, unused = np.zeros((6, size)), np.zeros(size), np.zeros(size)
     vm.fill(ones, 1.0)
     dependence_buffer, dependence_bar = np.zeros(most_pairs), np.zeros(most_pairs)
     densities, distances = np.zeros(len(data.weights)), np.zeros(len(data.weights))
@@ -100,15 +101,18 @@ def _log_likelihood(
             observed, tilts = data.visit[first:last], data.tilts[first:last]
             for row in range(first, last):
                 predictor = data.offset[row] + vm.dot(data.mean_basis[row], coordinates)
-                # With no dispersion part, alpha is 0, which makes counts Poisson.
-                log_dispersion = -math.inf
+                # A family with no dispersion or no extra zeros has the limit in which they vanish.
+                log_dispersion = zeros_logit = -math.inf
                 if dispersion_end > mean_end:
                     log_dispersion = vm.dot(data.dispersion_basis[row], coordinates[mean_end:])
+                if data.zeros_basis.shape[1]:
+                    zeros_logit = vm.dot(data.zeros_basis[row], of_family)
+                predictors = predictor, log_dispersion, zeros_logit
                 interval = _interval(
-                    data.response[row], predictor, log_dispersion, cut_shifts, link
+                    data.response[row], data.trials[row], predictors, of_family, link
                 )
                 box.bounds[0, row - first], box.bounds[1, row - first] = interval[0], interval[1]
-                for k in range(4):
+                for k in range(6):
                     bound_slopes[k, row - first] = interval[2 + k]
             subject_kernel.fill_loadings(data.effects[visit:], observed, effect_factor, work)
             subject_kernel.assemble(observed, ones, nugget, work, covariance)
@@ -194,16 +198,18 @@ def _bounds_adjoint(
     box: ghk.Rectangle,
     slopes: Floats,
     gradient: Floats,
-    first_cut: int,
+    family_start: int,
 ) -> None:
-    """Pass the gradient in the bounds to the mean, the dispersion and the cutpoints.
+    """Pass the gradient in the bounds to the mean, the dispersion, and extra zeros or cutpoints.
 
-    `slopes` holds the derivatives of the two bounds in the predictor, and then in the log
-    dispersion. An ordinal response's bound at a later cut has that cut's shift added to the
-    predictor, so the shift gets the predictor's gradient too.
+    `slopes` holds the derivatives of the two bounds in each of the three `Predictors` in turn. An
+    ordinal response's bound at a later cut has that cut's shift added to the mean's predictor, so
+    the shift gets that predictor's gradient too. `family_start` is where the coordinates of the
+    extra zeros or the shifts begin.
     """
     first, mean_end = data.starts[subject], data.mean_basis.shape[1]
     dispersion_gradient = gradient[mean_end : mean_end + data.dispersion_basis.shape[1]]
+    zeros_gradient = gradient[family_start : family_start + data.zeros_basis.shape[1]]
     for j in range(data.starts[subject + 1] - first):
         for side in range(2):
             bound_bar = weight * box.bounds_bar[side, j]
@@ -212,5 +218,8 @@ def _bounds_adjoint(
             dispersion_bar = bound_bar * slopes[2 + side, j]
             vm.add_multiple(dispersion_gradient, dispersion_bar, data.dispersion_basis[first + j])
             cut = int(data.response[first + j]) - 1 + side
-            if 0 < cut < len(gradient) - first_cut:
-                gradient[first_cut + cut - 1] += predictor_bar
+            if len(zeros_gradient):
+                zeros_bar = bound_bar * slopes[4 + side, j]
+                vm.add_multiple(zeros_gradient, zeros_bar, data.zeros_basis[first + j])
+            elif 0 < cut < len(gradient) - family_start:
+                gradient[family_start + cut - 1] += predictor_bar

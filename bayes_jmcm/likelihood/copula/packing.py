@@ -38,10 +38,10 @@ class Arrays(NamedTuple):
         How many times each subject counts, and at how many points their likelihood is integrated.
     starts : shape (subjects + 1,)
         Where each subject's responses start.
-    response, offset : shape (responses,)
-    mean_basis, dispersion_basis : shape (responses, columns)
-        The bases of the mean and variance parts. Only a family with a dispersion has columns in the
-        second.
+    response, offset, trials : shape (responses,)
+    mean_basis, dispersion_basis, zeros_basis : shape (responses, columns)
+        The bases of the mean, the variance part and the share of extra zeros. The last two have no
+        columns in a family that lacks them.
     visit : shape (responses,)
         The response's position among the pattern's visits, including any that were missed.
     tilts : shape (responses,)
@@ -72,7 +72,9 @@ class Arrays(NamedTuple):
     starts: Ints
     mean_basis: Floats
     offset: Floats
+    trials: Floats
     dispersion_basis: Floats
+    zeros_basis: Floats
     visit: Ints
     tilts: Floats
     shifts: Ints
@@ -122,6 +124,7 @@ class DistinctSubjects:
         pattern = covariance_signatures(design)
         columns = [design.response, design.mean.offset, *design.mean.basis.T]
         columns += [_visit_numbers(design), *design.variance.basis[study.observed].T]
+        columns += [design.trials, *design.zeros_basis.T]
         # The sum of two hashes is a hash of the pattern and the responses' rows together.
         subject_hash = pattern + signatures(columns, offsets(study.response_counts))
         _, first_of_group, group = np.unique(subject_hash, return_index=True, return_inverse=True)
@@ -162,7 +165,9 @@ class DistinctSubjects:
             offsets(self.sizes),
             design.mean.basis[responses],
             design.mean.offset[responses],
+            design.trials[responses],
             design.variance.basis[study.observed][responses],
+            design.zeros_basis[responses],
             _visit_numbers(design)[responses],
             tilts,
             not_yet,

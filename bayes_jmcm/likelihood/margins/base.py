@@ -7,7 +7,7 @@ normal one. The correlation of a subject's latent values then ties their respons
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -18,6 +18,10 @@ from bayes_jmcm.arrays import Floats
 # Stands for an infinite end of an interval, so that no arithmetic gives NaN.
 UNBOUNDED = 1e3
 
+# One response's linear predictors: the mean's, the log dispersion, and the logit of the share of
+# extra zeros. The last two are minus infinity in a family that lacks them.
+type Predictors = tuple[float, float, float]
+
 
 @dataclass(frozen=True)
 class Margin(ABC):
@@ -25,20 +29,27 @@ class Margin(ABC):
 
     Attributes
     ----------
-    predictor, log_dispersion : shape (points, rows)
-        The mean's linear predictor, and the negative binomial's log alpha, which is otherwise None.
+    predictor : shape (points, rows)
+        The mean's linear predictor.
+    log_dispersion, zeros_logit : shape (points, rows), or None
+        The variance part's predictor, and the logit of the share of extra zeros, in a family that
+        has them.
     shifts : shape (points, levels - 2)
         What each cut of an ordinal response after the first adds to the predictor.
+    trials : shape (rows,)
+        The number of trials, which only a binomial response uses.
     interval : callable
-        The compiled form of `bounds`. It takes y, the predictor, the log dispersion, the shifts and
-        the link's position in `links`. It returns the two bounds, their two derivatives in the
-        predictor, and their two derivatives in the log dispersion.
+        The compiled form of `bounds`. It takes y, the trials, the `Predictors`, the shifts and the
+        link's position in `links`. It returns the two bounds, and then their two derivatives in
+        each predictor in turn.
     """
 
     link: str
     predictor: Floats
     log_dispersion: Floats | None
     shifts: Floats
+    zeros_logit: Floats | None = None
+    trials: Floats = field(default_factory=lambda: np.ones(1))
 
     interval: ClassVar[Callable[..., Any]]
     links: ClassVar[tuple[str, ...]]

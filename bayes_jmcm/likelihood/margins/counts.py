@@ -10,12 +10,11 @@ from scipy.special import ndtr
 from bayes_jmcm.arrays import Floats
 from bayes_jmcm.compiled import normal
 from bayes_jmcm.compiled.jit import routine
-from bayes_jmcm.likelihood.margins.base import UNBOUNDED, Margin
+from bayes_jmcm.likelihood.margins.base import Margin, Predictors
+from bayes_jmcm.likelihood.margins.tails import NEGLIGIBLE, SMALL_TAIL, Tail, latent_interval
 
-# An upper tail under this is summed directly, as subtracting from 1 would lose too many digits.
-_SMALL_TAIL = 1e-5
-# A tail's sum stops at a term under this share of the total, or after this many terms.
-_NEGLIGIBLE, _MOST_TERMS = 1e-16, 10_000_000
+# A tail's sum stops after this many terms.
+_MOST_TERMS = 10_000_000
 # The upper tail takes about 37 alpha mu terms to die away, so past this its sum would be cut short.
 _WIDEST_SUMMED = _MOST_TERMS / 40
 # Under this SciPy's negative binomial loses more digits than it differs from the Poisson by.
@@ -42,24 +41,22 @@ def _tail(
         mass *= 1 / ratio if step < 0 else ratio
         score += step * alpha * (k / (1 + k * alpha) - mean * p)
         total, derivative = total + mass, derivative + mass * score
-        if not mass > _NEGLIGIBLE * total:
+        if not mass > NEGLIGIBLE * total:
             break
     return total, derivative
 
 
 @routine
-def _interval(
-    y: float, predictor: float, log_alpha: float, _: Floats, __: int
-) -> tuple[float, ...]:
-    """Return the latent bounds of the count y and their derivatives, as `Margin.interval` does.
+def probabilities(y: float, predictor: float, log_alpha: float) -> tuple[Tail, float, Tail]:
+    """Return P(Y < y), P(Y = y) and P(Y > y), with the tails' derivatives.
 
     With p = 1 / (1 + alpha mu), the log probability of y is
 
         log f(y) = y log(mu p) + log(p) / alpha - log y! + sum over k < y of log(1 + k alpha).
 
-    The bounds are z = Phi^-1(F) at F(y - 1) and F(y), so dz = dF / phi(z). In log mu the sum F
-    telescopes, to give dF(y) = -f(y) mu p (1 + y alpha) and dF(y - 1) = -y f(y). In log alpha there
-    is no closed form, so `_tail` sums the derivatives `d_below` and `d_above` of the two tails.
+    In log mu the distribution function F telescopes, to give dF(y) = -f(y) mu p (1 + y alpha) and
+    dF(y - 1) = -y f(y). In log alpha there is no closed form, so `_tail` sums the derivatives
+    `d_below` and `d_above` of the two tails.
     """
     mean, alpha = np.exp(predictor), np.exp(log_alpha)
     # `growth` is -log(p), and `decay` is -log(p) / alpha, whose Poisson limit is mu.
@@ -77,14 +74,18 @@ def _interval(
 
     below, d_below = _tail(y, -1, mean, alpha, mass, score)
     above, d_above = 1 - below - mass, -d_below - mass * score
-    if y > mean and (above < _SMALL_TAIL or mass == 0) and alpha * mean < _WIDEST_SUMMED:
+    if y > mean and (above < SMALL_TAIL or mass == 0) and alpha * mean < _WIDEST_SUMMED:
         above, d_above = _tail(y, 1, mean, alpha, mass, score)
         below, d_below = 1 - above - mass, -d_above - mass * score
-    low = normal.quantile(below, above + mass) if y else -UNBOUNDED
-    high = normal.quantile(below + mass, above)
-    at_low, at_high = 1 / normal.density(low), 1 / normal.density(high)
-    by_mean = -mass * mean * p * (1 + y * alpha) * at_high
-    return low, high, -y * mass * at_low, by_mean, d_below * at_low, -d_above * at_high
+    above_by_mean = mass * mean * p * (1 + y * alpha)
+    return (below, -y * mass, d_below, 0.0), mass, (above, above_by_mean, d_above, 0.0)
+
+
+@routine
+def _interval(y: float, _: float, at: Predictors, __: Floats, ___: int) -> tuple[float, ...]:
+    """Return the latent bounds of the count y and their derivatives, as `Margin.interval` does."""
+    below, mass, above = probabilities(y, at[0], at[1])
+    return latent_interval(below, mass, above, y == 0, False)
 
 
 @dataclass(frozen=True)

@@ -9,41 +9,48 @@ from scipy.special import ndtr
 from bayes_jmcm.arrays import Floats
 from bayes_jmcm.compiled import normal
 from bayes_jmcm.compiled.jit import routine
-from bayes_jmcm.likelihood.margins.base import UNBOUNDED, Margin
+from bayes_jmcm.likelihood.margins.base import UNBOUNDED, Margin, Predictors
 from bayes_jmcm.links import LINKS
 
 _LOGIT, _PROBIT, _CLOGLOG = range(3)
 
 
 @routine
-def _threshold(predictor: float, link: int) -> tuple[float, float]:
-    """Return the latent threshold z = Phi^-1(1 - G(predictor)), and its derivative.
+def event_probability(predictor: float, link: int) -> tuple[float, float, float]:
+    """Return 1 - G, G and the derivative G' at the predictor, where G is the inverse link.
 
-    G is the inverse link, so dz = -G' / phi(z). G' is G (1 - G) for the logit, and exp(predictor -
-    exp(predictor)) for the complementary log-log. For the probit, z = -predictor.
+    G' is G (1 - G) for the logit, and exp(x - exp(x)) at x for the complementary log-log.
     """
     if link == _PROBIT:
-        return -predictor, -1.0
+        scaled = predictor / math.sqrt(2)
+        return math.erfc(scaled) / 2, math.erfc(-scaled) / 2, normal.density(predictor)
     # Under the complementary log-log link this is the cumulative hazard, and not the odds.
     odds = np.exp(predictor)
-    below, above = 1 / (1 + odds), 1 / (1 + 1 / odds)
-    density = below * above
     if link == _CLOGLOG:
-        below, above = np.exp(-odds), -math.expm1(-odds)
-        density = np.exp(predictor - odds)
+        return np.exp(-odds), -math.expm1(-odds), np.exp(predictor - odds)
+    below, above = 1 / (1 + odds), 1 / (1 + 1 / odds)
+    return below, above, below * above
+
+
+@routine
+def _threshold(predictor: float, link: int) -> tuple[float, float]:
+    """Return the latent threshold z = Phi^-1(1 - G(predictor)), and its derivative -G' / phi(z)."""
+    if link == _PROBIT:
+        return -predictor, -1.0
+    below, above, density = event_probability(predictor, link)
     latent = normal.quantile(below, above)
     return latent, -density / normal.density(latent)
 
 
 @routine
-def _interval(y: float, predictor: float, _: float, shifts: Floats, link: int) -> tuple[float, ...]:
+def _interval(y: float, _: float, at: Predictors, shifts: Floats, link: int) -> tuple[float, ...]:
     """Return the latent bounds of the level y and their derivatives, as `Margin.interval` does."""
     rank, low, high, d_low, d_high = int(y), -UNBOUNDED, UNBOUNDED, 0.0, 0.0
     if rank > 0:
-        low, d_low = _threshold(predictor + (shifts[rank - 2] if rank > 1 else 0.0), link)
+        low, d_low = _threshold(at[0] + (shifts[rank - 2] if rank > 1 else 0.0), link)
     if rank <= len(shifts):
-        high, d_high = _threshold(predictor + (shifts[rank - 1] if rank else 0.0), link)
-    return low, high, d_low, d_high, 0.0, 0.0
+        high, d_high = _threshold(at[0] + (shifts[rank - 1] if rank else 0.0), link)
+    return low, high, d_low, d_high, 0.0, 0.0, 0.0, 0.0
 
 
 @dataclass(frozen=True)

@@ -70,7 +70,7 @@ class Grouping:
     def _of(cls, design: JointDesign, name: str) -> "Grouping":
         """Regress the mean's basis x on the effects' z by group, and see how much that fits."""
         is_observed, x = design.study.observed, design.mean.basis
-        effects = [effect for effect in design.effects if effect.group == name]
+        effects = [effect for effect in design.groupings if effect.group == name]
         z = np.hstack([effect.basis[is_observed] for effect in effects])
         by_level = summing_matrix(effects[0].level[is_observed])
         # These are each group's Z'Z and Z'X.
@@ -157,7 +157,7 @@ class Grouping:
 
 def _is_nested(design: JointDesign, inner: str, outer: str) -> bool:
     """Whether the `inner` groups split the `outer` ones, and have every effect that those have."""
-    fine, coarse = ([e for e in design.effects if e.group == name] for name in (inner, outer))
+    fine, coarse = ([e for e in design.groupings if e.group == name] for name in (inner, outer))
     fine_terms, coarse_terms = ({t for e in each for t in e.part.terms} for each in (fine, coarse))
     if len(fine[0].levels) <= len(coarse[0].levels) or not coarse_terms <= fine_terms:
         return False

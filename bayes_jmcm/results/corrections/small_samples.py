@@ -200,7 +200,7 @@ def _informative(study: Study, clusters: Clusters, part: Part) -> tuple[IndexedR
     """The rows of a part's basis that have responses, and their clusters."""
     cluster = clusters.of_subject[study.visits.subject]
     is_observed, basis = study.observed, part.indexed_basis
-    if part.name == "mean":
+    if part.name in ("mean", "zeros"):
         return basis, cluster[is_observed]
     # The other parts have a row for each pair of visits.
     if part.name != "variance":

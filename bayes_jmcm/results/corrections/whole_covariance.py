@@ -133,6 +133,15 @@ class WholeCovariance:
         effects = factor.solve(self._loadings.T @ within)
         return within - self._block_product(self._inverses, self._loadings @ effects)
 
+    def standardised_effects(self, residual: Floats) -> tuple[Floats, Floats]:
+        """Return the mean and the dense precision of the effects that U multiplies, given the data.
+
+        They are in order of term, then of level, and then of the term's column.
+        """
+        precision = self._effect_precision.toarray()
+        within = self._block_product(self._inverses, residual[:, None])[:, 0]
+        return np.linalg.solve(precision, self._loadings.T @ within), precision
+
     def derivatives(self, point: Floats, directions: Floats, columns: Floats) -> Iterator[Floats]:
         """V's derivative at a `point` along each row of `directions`, times some columns."""
         count = max(_CELLS_AT_ONCE // self._cell_count, 1)

@@ -1,13 +1,15 @@
 """Whether a count distribution of the wrong shape has biased the estimates of the mean.
 
 A copula's likelihood goes through each count's whole distribution. If that is wrong, as with extra
-zeros, the mean's estimates are biased, and a sandwich keeps the bias. Poisson regression under
-independence needs only the mean to be right. So the two are compared, as in Hausman's (1978) test,
-with the variance of their difference taken from the subjects' shares of it. That needs many
-subjects, so the commonest cause, subjects who never have an event, is also looked for directly.
+zeros, the mean's estimates are biased, and a sandwich keeps the bias. Poisson or binomial
+regression under independence needs only the mean to be right. So the two are compared, as in
+Hausman's (1978) test, with the variance of their difference taken from the subjects' shares of it.
+That needs many subjects, so the commonest cause, subjects who never have an event, is also looked
+for directly.
 """
 
 import numpy as np
+from scipy.linalg import null_space
 from scipy.special import stdtr
 
 from bayes_jmcm.arrays import Bools, Floats
@@ -15,6 +17,7 @@ from bayes_jmcm.core.joint_core import JointCore
 from bayes_jmcm.design.columns.levels import match_numbers
 from bayes_jmcm.design.model.groupings import summing_matrix
 from bayes_jmcm.design.study.dropout import dropout_score
+from bayes_jmcm.families.counted import independent_moments
 from bayes_jmcm.families.poisson import Poisson
 from bayes_jmcm.results.diagnostics.zeros import excess_of_zeros
 
@@ -36,38 +39,58 @@ def biased_mean(core: JointCore, estimate: Floats, root: Floats) -> list[str]:
 
     ``root @ root.T`` is the covariance of the `estimate`.
     """
-    has_dependence = core.design.dependence.size or core.design.effects
-    if not (isinstance(core.family, Poisson) and has_dependence and np.isfinite(root).all()):
+    design = core.design
+    has_dependence = design.dependence.size or design.effects
+    are_counts = isinstance(core.family, Poisson) or design.trials.max() > 1
+    if not (are_counts and has_dependence and np.isfinite(root).all()):
         return []
-    fitted = core.process.mean(estimate)
-    is_used = _rows_free_of_dropout(core, (core.design.response - fitted) / np.sqrt(fitted))
-    finding = _against_independence(core, estimate, root, fitted, is_used)
+    predictor = core.process.margin(estimate[None]).predictor[0]
+    mean, slope, variance = independent_moments(design, core.link, predictor)
+    pearson = (design.response - mean) / np.sqrt(variance)
+    is_used = _rows_free_of_dropout(core, pearson)
+    weighted_basis = core.mean.basis * (is_used * slope / np.sqrt(variance))[:, None]
+    finding = _against_independence(core, estimate, root, weighted_basis, pearson)
     if not (finding := finding or excess_of_zeros(core, estimate)):
         return []
     advice = 'covariance="independent" with a point fit\'s robust(), which needs only the mean'
-    if core.design.response.max() == 1:
-        advice = f'family="bernoulli" for counts of 0 and 1, or {advice}'
-    if not is_used.all():
+    if design.effects_in_mean:
+        advice = "a lorelogram of whether there was any event"
+    elif not is_used.all():
         advice += ". That is biased in turn if dropout follows from the counts, as it may here"
     return [
         f"{finding}, which is more than chance allows. The counts may not have the {core.family} "
         "shape, as when there are extra zeros. The mean's estimates are then biased, whatever "
-        f"their errors. Check the mean part, and use {advice}."
+        f"their errors. Check the mean part, and use {_other_family(core)}, or {advice}."
     ]
 
 
+def _other_family(core: JointCore) -> str:
+    """Return advice on a family that may fit the counts' shape better."""
+    family, trials = core.family, core.study.formula.trials
+    if core.design.response.max() == 1 and trials is None:
+        return 'family="bernoulli" for counts of 0 and 1'
+    if isinstance(family, Poisson) and not family.zero_inflated:
+        return f"family=bj.{type(family).__name__}(zero_inflated=True)"
+    if isinstance(family, Poisson):
+        return 'more terms for the extra zeros, as in bj.NegativeBinomial(zero_inflated="arm")'
+    if core.design.variance.size:
+        return "more terms in the variance part"
+    return f'family=bj.BetaBinomial(trials="{trials}")'
+
+
 def _against_independence(
-    core: JointCore, estimate: Floats, root: Floats, fitted: Floats, is_used: Bools
+    core: JointCore, estimate: Floats, root: Floats, weighted_basis: Floats, pearson: Floats
 ) -> str | None:
     """Describe the coefficient that differs most under independence, if any differs clearly.
 
-    `fitted` has the fitted means, and `is_used` marks the responses that the independence estimate
-    may use. The coefficients of smooths are not compared.
+    `weighted_basis` is the mean's, times the roots of the GLM's working weights, and is zero for a
+    response that may not be used. `pearson` has the GLM's Pearson residuals. The coefficients of
+    smooths are not compared.
     """
     in_smooths = [column for curve in core.mean.curves for column in core.mean.by_term[curve.name]]
     terms = np.delete(core.mean.terms, in_smooths)
     to_terms = np.delete(core.mean.to_terms, in_smooths, axis=0)
-    shifts = _shifts(core, estimate, root, fitted, is_used) @ to_terms.T
+    shifts = _shifts(core, estimate, root, weighted_basis, pearson) @ to_terms.T
     difference = shifts.sum(axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):
         t = np.abs(difference) / np.linalg.norm(shifts - shifts.mean(axis=0), axis=0)
@@ -86,7 +109,7 @@ def _against_independence(
 
 
 def _shifts(
-    core: JointCore, estimate: Floats, root: Floats, fitted: Floats, is_used: Bools
+    core: JointCore, estimate: Floats, root: Floats, weighted_basis: Floats, pearson: Floats
 ) -> Floats:
     """Return each subject's contribution to the independence estimate minus the copula's.
 
@@ -98,26 +121,28 @@ def _shifts(
     # Work in the basis `root`, where the estimate's covariance is the identity. The eigenvalues of
     # the information are then the shares of the precision that the data supply.
     root = np.linalg.qr(root[: core.layout.size].T, mode="r").T
+    if core.layout.group_effects is not None:
+        # Both estimates take the groups' effects as they are.
+        root = root @ null_space(root[core.layout.spans["effects"]])
     scores = engine.scores(coordinates, 0.0)[:, :-1] @ root
     gradient = total(coordinates, 0.0)[1][:-1]
     changes = [gradient - total(coordinates + step, 0.0)[1][:-1] for step in _STEP * root.T]
     information, axes = np.linalg.eigh(np.array(changes) @ root / _STEP)
     directions = root[:size] @ axes
 
-    x = core.mean.basis * is_used[:, None]
     by_subject = summing_matrix(core.study.visits.subject[core.study.observed])
-    poisson_scores = by_subject @ (x * (core.design.response - fitted)[:, None])
-    poisson_information = x.T @ (x * fitted[:, None])
+    glm_scores = by_subject @ (weighted_basis * pearson[:, None])
+    glm_information = weighted_basis.T @ weighted_basis
     # A step is cut short where the data say little. But if that is only beside a tight prior on the
     # mean, the two likelihoods say about as much as each other, and both steps must be whole.
     with np.errstate(divide="ignore", invalid="ignore"):
-        ratio = np.sum(directions * (poisson_information @ directions), axis=0) / information
+        ratio = np.sum(directions * (glm_information @ directions), axis=0) / information
     is_comparable = (ratio > _LEAST_INFORMATION) & (ratio < 1 / _LEAST_INFORMATION)
     information = np.where(is_comparable, information, np.maximum(information, _LEAST_INFORMATION))
     copula_shifts = scores @ axes / information @ directions.T
-    inverse = np.linalg.pinv(poisson_information, rtol=1e-9, hermitian=True)
+    inverse = np.linalg.pinv(glm_information, rtol=1e-9, hermitian=True)
     # The rows in use may not determine every coefficient. In other directions there is no shift.
-    return (poisson_scores - copula_shifts @ poisson_information) @ inverse
+    return (glm_scores - copula_shifts @ glm_information) @ inverse
 
 
 def _rows_free_of_dropout(core: JointCore, residuals: Floats) -> Bools:

@@ -7,7 +7,6 @@ given the responses, the latent values have a truncated multivariate normal dist
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logsumexp, softmax
 
 from bayes_jmcm.arrays import Floats, Ints
 from bayes_jmcm.likelihood.copula.rectangles import Rectangles, as_uniform, best_order, even_points
@@ -65,16 +64,6 @@ class Latent:
         sets = 1 if shares_draws else len(points)
         uniform = as_uniform(even_points(len(observed), sets * count)).reshape(sets, count, -1)
         return cls(correlation, observed[order[0]], *Rectangles.of(*given, order).draws(uniform))
-
-    @property
-    def weights(self) -> Floats:
-        """The importance weights, which sum to 1 at each point."""
-        return softmax(self.log_weights, axis=1)
-
-    @property
-    def log_probability(self) -> float:
-        """The log of the responses' probability, which is first averaged over the points."""
-        return float(logsumexp(self.log_weights) - np.log(self.log_weights.size))
 
     def at(self, visit: int) -> tuple[Floats, Floats]:
         """Return another visit's conditional mean, (points, draws), and sd, (points, 1).

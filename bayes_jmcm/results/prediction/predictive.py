@@ -17,58 +17,68 @@ _NEWTON_STEPS = 60
 
 @dataclass(frozen=True)
 class Predictive:
-    """A t distribution for each point and row. Each array has shape (points, rows)."""
+    """A mixture of t distributions over some nodes, for each parameter point and each row.
+
+    Each array has shape (nodes, points, rows), and the `weights` sum to 1 over the nodes.
+    """
 
     location: Floats
     scale: Floats
     df: Floats
+    weights: Floats
 
     def summary(self, uncertainty: Uncertainty, prob: float) -> Floats:
         """Return the `COLUMNS` for each row.
 
-        A posterior's limits are those of the mixture over its draws. A point fit's are those of one
-        t distribution, whose scale is widened by the standard error of its location.
+        A posterior's limits are those of the mixture over its draws. A point fit's are those at
+        its estimate, with the scale widened by the standard error of the mean.
         """
-        mean, error = uncertainty.estimate_and_sd(self.location)
+        by_point = np.sum(self.weights * self.location, axis=0)
+        mean, error = uncertainty.estimate_and_sd(by_point)
         # A posterior uses every draw's scale. Other results use the first, at the estimate.
         count = len(uncertainty.typical)
-        scale, df = self.scale[:count], self.df[:count]
+        location, scale, df, weights = (array[:, :count] for array in vars(self).values())
         # A t variance is scale^2 / (1 - 2 / df). Every posterior gives some probability to df <= 2,
         # where that is infinite, so 1 / df is averaged first.
-        share = np.maximum(1 - 2 * np.mean(1 / df, axis=0), 0)
+        share = np.maximum(1 - 2 * np.mean(1 / df[0], axis=0), 0)
+        within = np.sum(weights * scale**2, axis=(0, 1)) / count
+        between = np.sum(weights * (location - by_point[:count]) ** 2, axis=(0, 1)) / count
         with np.errstate(divide="ignore"):
-            variance = np.mean(scale**2, axis=0) / share + error**2
-        mixture = self if count > 1 else Predictive(mean[None], np.hypot(scale, error), df)
+            variance = within / share + between + error**2
+        mixture = self if count > 1 else Predictive(location, np.hypot(scale, error), df, weights)
         limits = (mixture.quantile(p) for p in (0.5 - prob / 2, 0.5 + prob / 2))
         return np.column_stack([mean, np.sqrt(variance), *limits])
 
     def quantile(self, probability: float) -> Floats:
-        """Return a quantile of each row's mixture over the points.
+        """Return a quantile of each row's mixture over the nodes and the points.
 
         It lies between the lowest and the highest of the components' quantiles. Newton's method
         finds it, with bisection whenever a step would leave that bracket.
         """
-        is_normal = np.isinf(self.df).all()
-        distinct, which = np.unique(self.df, return_inverse=True)
-        which = which.reshape(self.df.shape)
-        quantiles = self.location + self.scale * stdtrit(distinct, probability)[which]
+        rows = self.location.shape[-1]
+        location, scale, df, weights = (array.reshape(-1, rows) for array in vars(self).values())
+        weights, is_normal = weights / weights.sum(axis=0), np.isinf(df).all()
+        distinct, which = np.unique(df, return_inverse=True)
+        which = which.reshape(df.shape)
+        quantiles = location + scale * stdtrit(distinct, probability)[which]
         low, high, x = quantiles.min(axis=0), quantiles.max(axis=0), np.median(quantiles, axis=0)
         if len(quantiles) == 1:
             return x
         # This is the log of each standard t density's normalising constant.
         constant = log_t_density(np.zeros(len(distinct)), 1, 1 / distinct)[which]
         for _ in range(_NEWTON_STEPS):
-            z = (x - self.location) / self.scale
-            excess = (ndtr(z) if is_normal else stdtr(self.df, z)).mean(axis=0) - probability
+            z = (x - location) / scale
+            below = ndtr(z) if is_normal else stdtr(df, z)
+            excess = np.sum(weights * below, axis=0) - probability
             # A row that has converged is frozen, so its result does not depend on the other rows.
             is_active = np.abs(excess) >= 1e-9
             if not is_active.any():
                 break
             low, high = np.where(excess < 0, x, low), np.where(excess > 0, x, high)
             # A huge finite df lets the t formula give the normal density too.
-            nu = np.minimum(self.df, 1e300)
-            density = np.exp(constant - (nu + 1) / 2 * np.log1p(z**2 / nu)) / self.scale
-            newton = x - excess / np.maximum(density.mean(axis=0), 1e-300)
+            nu = np.minimum(df, 1e300)
+            density = np.exp(constant - (nu + 1) / 2 * np.log1p(z**2 / nu)) / scale
+            newton = x - excess / np.maximum(np.sum(weights * density, axis=0), 1e-300)
             step = np.where((low <= newton) & (newton <= high), newton, (low + high) / 2)
             x = np.where(is_active, step, x)
         return x

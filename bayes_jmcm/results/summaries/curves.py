@@ -28,11 +28,15 @@ def curves(core: JointCore, uncertainty: Uncertainty, at: At, prob: float) -> pd
     tables = {}
     cautions: list[str] = []
     over_lag = [(pairs, pairs.lag) for pairs in reference_subject.lag_grids(core.study, at)]
-    for name, parameter, grids in (
+    wanted: list[tuple[str, str, Sequence[tuple[Scope, Floats]]]] = [
         ("mean", "beta", _over_time(core, design.mean, at)),
         ("log_variance", "lambda", _over_time(core, design.variance, at)),
         ("dependence", "gamma", over_lag),
-    ):
+    ]
+    if design.zeros is not None:
+        wanted.append(("zeros", "zeros", _over_time(core, design.zeros, at)))
+    inverse_links = {"mean": LINKS[core.link].inverse, "zeros": LINKS["logit"].inverse}
+    for name, parameter, grids in wanted:
         if design.parts[parameter].size == 0:
             continue
         scope, x, basis = _on_finest_grid(design.parts[parameter], grids)
@@ -42,9 +46,8 @@ def curves(core: JointCore, uncertainty: Uncertainty, at: At, prob: float) -> pd
         elif name == "log_variance":
             # A weight divides the variance.
             offset = offset - np.log(_weight(core, at))
-        inverse_link = LINKS[core.link].inverse if name == "mean" else None
         values = core.layout.of(parameter, points) @ basis.T + offset
-        table = uncertainty.summarise(values, prob, inverse_link)
+        table = uncertainty.summarise(values, prob, inverse_links.get(name))
         is_estimable = core.estimability[parameter].of_rows(basis)
         tables[name] = left_blank(table, is_estimable, f"points of the {name} curve").assign(x=x)
 

@@ -21,7 +21,7 @@ type _Moments = tuple[Floats, Floats]
 
 
 def random_effects(
-    core: JointCore, uncertainty: Uncertainty, group: str | None, prob: float | None
+    core: JointCore, uncertainty: Uncertainty, group: str, prob: float | None
 ) -> pd.DataFrame:
     """Return the table of `JointResult.random_effects`."""
     chosen = _terms_of_group(core, group)
@@ -71,18 +71,24 @@ def conditional_residuals(core: JointCore, uncertainty: Uncertainty) -> pd.Serie
     return core.study.in_input_order(values).rename("conditional")
 
 
-def _terms_of_group(core: JointCore, group: str | None) -> list[int]:
-    """Return the positions of the random terms that belong to a grouping.
-
-    The default is the subject if it has random effects, or else the only grouping.
-    """
-    effects = core.design.effects
+def chosen_group(core: JointCore, group: str | None) -> str:
+    """Check the name of a grouping. The default is the subject, or else the only grouping."""
+    effects = [*core.design.effects, *core.design.effects_in_mean]
     if not effects:
         raise ValueError("This model has no random effects. Add (1 | id) or the like to its mean.")
+    if core.family.is_discrete and core.design.effects_in_mean and group is None:
+        # A discrete family has no predictions of the subjects' own effects.
+        effects = list(core.design.effects_in_mean)
     groups = list(dict.fromkeys(effect.group for effect in effects))
     if group is None and (effects[0].is_subject or len(groups) == 1):
         group = groups[0]
     check_choice("group", group, groups)
+    return str(group)
+
+
+def _terms_of_group(core: JointCore, group: str) -> list[int]:
+    """Return the positions of the random terms that belong to a grouping."""
+    effects = core.design.effects
     is_subject = next(effect.is_subject for effect in effects if effect.group == group)
     return [i for i, e in enumerate(effects) if (e.is_subject if is_subject else e.group == group)]
 

@@ -50,11 +50,16 @@ def summarise(
 
 
 def table(
-    core: JointCore, uncertainty: Uncertainty, unknown: pd.Index, prob: float
+    core: JointCore,
+    uncertainty: Uncertainty,
+    unknown: pd.Index,
+    of_groups: pd.DataFrame | None,
+    prob: float,
 ) -> pd.DataFrame:
     """Return the table of `JointResult.variance_components`.
 
     `unknown` has the summary's labels of the unidentified parameters, which get no interval.
+    `of_groups` has the rows of any groups whose effects are parameters.
     """
     layout, structure = core.layout, core.parametrization
     pieces = []
@@ -68,6 +73,8 @@ def table(
     for block in layout.blocks:
         if isinstance(block, Components):
             add(summarise(block, layout, uncertainty, prob), block.labels, list(labels([block])))
+    if of_groups is not None:
+        pieces.append(of_groups)
     # The residual's sd is one number only if the variance part is constant and is the marginal
     # variance, which an innovation variance is not.
     is_constant = core.design.variance.terms == ["Intercept"] and not core.family.is_discrete
@@ -155,8 +162,13 @@ def describe_boundaries(core: JointCore, centre: Floats, unknown: pd.Index) -> l
                 f"The random effects of {listing(groups)} are perfectly correlated at the maximum, "
                 "which is an ordinary one. Fewer of them would fit as well."
             )
-    if len(unknown) and (core.design.has_components or not core.family.is_discrete):
-        names = listing((f"{name}[{term}]" for name, term in unknown), 8)
+    names = listing((f"{name}[{term}]" for name, term in unknown), 8)
+    if len(unknown) and core.family.is_discrete and not core.design.has_components:
+        notes.append(
+            f"The likelihood is flat in {names}, as when a dispersion or a share of zeros is next "
+            "to zero. These get no interval."
+        )
+    elif len(unknown):
         # The first coordinate of the start is its average log variance.
         initial = core.layout.of("lambda", core.start.coordinates)[:1]
         is_vanishing = not core.family.is_discrete and (

@@ -23,8 +23,8 @@ from bayes_jmcm.results.testing.wald import TestResult, Wald, size_notes
 _MOST_FOR_MODEL_DF = 60
 # How far integration error may put a larger discrete model's log-likelihood below a smaller one's.
 _INTEGRATION_SLACK = 0.1
-# A negative binomial whose log dispersion is everywhere below this has reached its Poisson limit.
-_LOG_OF_NO_DISPERSION = -9.0
+# A dispersion, or a share of extra zeros, has vanished where its predictor is below this.
+_VANISHED = -9.0
 
 
 def wald(fit: Optimum) -> Wald:
@@ -40,8 +40,10 @@ def likelihood_ratio_test(one: Optimum, other: Optimum) -> TestResult:
     smaller, larger = sorted((one, other), key=lambda fit: fit.criteria.n_parameters)
     smaller_loglik, larger_loglik = nesting.comparable_logliks([smaller, larger])
     slack = _INTEGRATION_SLACK if larger.core.family.is_discrete else 1e-4
-    # On Poisson counts the dispersion runs off to zero, where the likelihood is flat.
-    is_limit = nesting.gains_dispersion(smaller.core, larger.core) and _has_no_dispersion(larger)
+    # On Poisson counts a dispersion or a share of extra zeros runs off to zero, where the
+    # likelihood is flat.
+    blocks = nesting.vanishing_blocks(smaller.core, larger.core)
+    is_limit = any(_has_vanished(larger, name) for name in blocks)
     are_usable = smaller.converged and (larger.converged or is_limit)
     if "map" in (smaller.method, larger.method) or not are_usable:
         raise ValueError("A likelihood-ratio test needs two converged fits from fit_mle.")
@@ -93,11 +95,13 @@ def _not_nested_error(reason: str, *, is_proven: bool) -> ValueError:
     )
 
 
-def _has_no_dispersion(fit: Optimum) -> bool:
-    """Whether a negative binomial fit has reached its Poisson limit at every visit."""
-    coordinates = fit.core.layout.of("lambda", fit.estimate.parameters)
-    log_dispersion = fit.core.design.variance.basis @ coordinates
-    return bool(log_dispersion.max() < _LOG_OF_NO_DISPERSION)
+def _has_vanished(fit: Optimum, block: str) -> bool:
+    """Whether the dispersion or the share of extra zeros is at zero, or too near it to be fixed."""
+    layout, flat = fit.core.layout, fit.estimate.flat
+    if flat is not None and np.sum(flat[layout.spans[block]] ** 2) > 0.99 * np.sum(flat**2):
+        return True
+    coordinates = layout.of(block, fit.estimate.parameters)
+    return bool(np.max(fit.core.parts[block].basis @ coordinates) < _VANISHED)
 
 
 def judge_contrasts(fit: Optimum, hypotheses: Floats) -> list[str]:

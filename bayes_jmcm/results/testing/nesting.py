@@ -13,6 +13,8 @@ from bayes_jmcm.design.study.study import Study
 from bayes_jmcm.design.terms.indexed_rows import IndexedRows
 from bayes_jmcm.design.terms.linear_predictor import Part
 from bayes_jmcm.errors import DataError
+from bayes_jmcm.families.beta_binomial import BetaBinomial
+from bayes_jmcm.families.binomial import Binomial
 from bayes_jmcm.families.negative_binomial import NegativeBinomial
 from bayes_jmcm.families.poisson import Poisson
 from bayes_jmcm.results.optimum import Optimum
@@ -87,6 +89,8 @@ def why_not_nested(smaller: Optimum, larger: JointCore) -> NotNested | None:
     # The larger model must estimate nu, which None means, or fix it at the same value.
     if not is_same_kind or larger.family.nu not in (None, model.family.nu):
         return NotNested(f"its family, {model.family}, is no case of the other's, {larger.family}")
+    if reason := _why_counts_differ(model, larger):
+        return reason
     nudge = np.random.default_rng(0).normal(size=len(smaller.estimate.parameters))
     point = smaller.estimate.parameters + _NUDGE * nudge / np.sqrt(len(nudge))
     if not _contains_mean(model, larger, point):
@@ -133,8 +137,25 @@ def _undecided(what: str, larger: JointCore) -> NotNested:
 
 
 def gains_dispersion(model: JointCore, larger: JointCore) -> bool:
-    """Whether `model` is Poisson and `larger` is negative binomial, whose limit is Poisson."""
-    return type(model.family) is Poisson and type(larger.family) is NegativeBinomial
+    """Whether the family of `model` is the limit of the `larger`'s as its dispersion vanishes."""
+    kinds = type(model.family), type(larger.family)
+    return kinds in ((Poisson, NegativeBinomial), (Binomial, BetaBinomial))
+
+
+def vanishing_blocks(model: JointCore, larger: JointCore) -> list[str]:
+    """Name the `larger` model's blocks whose predictors are minus infinity in `model`."""
+    gains_zeros = model.design.zeros is None and larger.design.zeros is not None
+    return ["lambda"] * gains_dispersion(model, larger) + ["zeros"] * gains_zeros
+
+
+def _why_counts_differ(model: JointCore, larger: JointCore) -> NotNested | None:
+    """Check that the larger model has the smaller's trials and its extra zeros."""
+    if not np.array_equal(model.design.trials, larger.design.trials):
+        return NotNested("its trials are not the other's")
+    zeros, larger_zeros = model.design.zeros, larger.design.zeros
+    if zeros is not None and (larger_zeros is None or not _contains(larger_zeros, zeros)):
+        return NotNested("its extra zeros are not among the other's")
+    return None
 
 
 def _why_latent_differs(model: JointCore, larger: JointCore) -> NotNested | None:
@@ -231,21 +252,20 @@ def _why_structures_differ(model: JointCore, larger: JointCore) -> NotNested | N
 
 
 def variances_at_zero(smaller: JointCore, larger: JointCore) -> int:
-    """Count the larger model's variances, ranges and dispersions that the smaller fixes at zero.
+    """Count the larger model's variances and the like that the smaller fixes at zero.
 
-    These lie on the boundary of the larger model's parameter space under the null.
+    Ranges, dispersions and shares of extra zeros count too. All these lie on the boundary of the
+    larger model's parameter space under the null.
     """
-    is_poisson = gains_dispersion(smaller, larger)
 
     def count(core: JointCore) -> int:
         # A correlation that decays with lag is independent only as its log range goes to -inf.
         decays = np.isinf(core.parametrization.independence)
         effects = sum(effect.size for effect in core.design.effects)
-        has_dispersion = is_poisson and isinstance(core.family, NegativeBinomial)
-        dispersions = core.design.variance.size if has_dispersion else 0
-        return effects + core.design.has_nugget + int(decays) + dispersions
+        return effects + core.design.has_nugget + int(decays)
 
-    return max(count(larger) - count(smaller), 0)
+    vanishing = sum(larger.parts[name].size for name in vanishing_blocks(smaller, larger))
+    return max(count(larger) + vanishing - count(smaller), 0)
 
 
 def added_directions(smaller: Part, larger: Part) -> Floats:

@@ -44,7 +44,7 @@ def aliased_coefficients(core: Core) -> list[tuple[str, str]]:
 
 def at_visits(core: JointCore, process: Process) -> Bools:
     """Whether each visit's mean, variance and dependence on earlier visits are all estimable."""
-    mean, variance, dependence = core.estimability.values()
+    mean, variance, dependence, *of_zeros = core.estimability.values()
     is_estimable = variance.of_rows(process.variance_basis)
     is_serial_alone = not (core.design.effects or core.design.has_nugget)
     if core.parametrization.has_marginal_variances and (process.has_mean.any() or is_serial_alone):
@@ -52,6 +52,8 @@ def at_visits(core: JointCore, process: Process) -> Bools:
         # other visit. With no random effects or nugget, it affects no correlation either.
         is_estimable |= ~process.has_mean
     is_estimable[process.has_mean] &= mean.of_rows(process.mean_basis)
+    for zeros in of_zeros:
+        is_estimable[process.has_mean] &= zeros.of_rows(process.zeros_basis)
     if dependence.undetermined.size:
         of_pairs = process.pair_basis.expand(dependence.of_rows(process.pair_basis.distinct))
         # A pair whose dependence is not estimable is charged to its later visit.
