@@ -7,6 +7,12 @@ from argparse import Namespace
 # a command, or of an argument that the running command must have.
 _FLAGS = [
     (r'\b(missing|family|covariance)="(\w+)"', r"--\1 \2", "covariance"),
+    (r"\bbj\.Poisson(?=\()", "--family poisson", "family"),
+    (r"\bbj\.NegativeBinomial(?=\()", "--family negative_binomial", "family"),
+    (r"\bbj\.Binomial(?=\()", "--family binomial", "family"),
+    (r"\bbj\.BetaBinomial(?=\()", "--family beta_binomial", "family"),
+    (r"\bzero_inflated\b", "--zero-inflated", "zero_inflated"),
+    (r"\bknown_groups\b", "--known-groups", "known_groups"),
     (r"\bschedule=", "--schedule", "schedule"),
     (r"\bnugget=True", "--nugget", "nugget"),
     (r"\bmax_lag\b", "--max-lag", "max_lag"),

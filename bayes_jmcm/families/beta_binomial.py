@@ -41,4 +41,4 @@ class BetaBinomial(Binomial):
         assert margin.log_dispersion is not None
         if not expit(margin.log_dispersion.min()) * (design.trials.mean() - 1) < NO_EXCESS:
             return []
-        return [vanishing_dispersion("binomial", f'bj.Binomial(trials="{self.trials}")')]
+        return [vanishing_dispersion("binomial", f'family=bj.Binomial(trials="{self.trials}")')]

@@ -12,9 +12,11 @@ from bayes_jmcm import limits
 from bayes_jmcm.arrays import Bools, Floats
 from bayes_jmcm.covariance.serial import SerialCovariance
 from bayes_jmcm.design.model.joint_design import JointDesign
+from bayes_jmcm.design.model.response import Ranks
 from bayes_jmcm.errors import FormulaError
 from bayes_jmcm.families.base import Family, dependence_block
 from bayes_jmcm.families.components import component_blocks
+from bayes_jmcm.families.counted import starting_effects
 from bayes_jmcm.inference.optimise import climb, normal_log_prior
 from bayes_jmcm.likelihood.copula.engine import CopulaEngine
 from bayes_jmcm.likelihood.copula.packing import DistinctSubjects
@@ -144,7 +146,10 @@ class Copula(Family):
             replace(block, spread=2 * block.spread)
             for block in (dependence, *component_blocks(design, parametrization, 1.0, 1.0))
         ]
-        return [*with_group_effects(design, mean), dispersion, *covariance, *of_family]
+        of_mean = with_group_effects(design, mean)
+        if design.effects_in_mean and not isinstance(design.coding, Ranks):
+            of_mean[1] = replace(of_mean[1], guess=starting_effects(design, link, mean.guess))
+        return [*of_mean, dispersion, *covariance, *of_family]
 
     def engine(
         self, name: str, design: JointDesign, parametrization: SerialCovariance, link: str

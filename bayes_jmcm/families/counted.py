@@ -31,8 +31,22 @@ def independent_moments(
 
 
 def starting_coordinates(design: JointDesign, link: str) -> Floats:
-    """Return the mean's coordinates in a Poisson or binomial GLM, by Fisher scoring."""
-    y, part = design.response, design.mean
+    """Return the mean's coordinates in a Poisson or binomial GLM of independent responses."""
+    return _fit_glm(design, link, design.mean.basis, design.mean.offset, ridge=0.0)
+
+
+def starting_effects(design: JointDesign, link: str, mean: Floats) -> Floats:
+    """Return the groups' effects in that GLM, given the `mean`'s coordinates.
+
+    Large counts have a probability of zero unless the fit starts near their group's level.
+    """
+    offset = design.mean.basis @ mean + design.mean.offset
+    return _fit_glm(design, link, design.group_columns.dense(), offset, ridge=1.0)
+
+
+def _fit_glm(design: JointDesign, link: str, basis: Floats, offset: Floats, ridge: float) -> Floats:
+    """Fit by Fisher scoring, with a normal prior of precision `ridge` on each coefficient."""
+    y, prior = design.response, math.sqrt(ridge) * np.eye(basis.shape[1])
     # The first guess gives every response a finite link. The 0.01 keeps the estimate finite in a
     # group whose responses are all at one end.
     if design.study.formula.trials is None:
@@ -43,9 +57,10 @@ def starting_coordinates(design: JointDesign, link: str) -> Floats:
     for _ in range(_SCORING_STEPS):
         mean, slope, variance = independent_moments(design, link, predictor)
         root_weight = slope / np.sqrt(variance)
-        weighted = (predictor - part.offset) * root_weight + (y - mean) / np.sqrt(variance)
-        coordinates = np.linalg.lstsq(part.basis * root_weight[:, None], weighted, rcond=1e-7)[0]
-        predictor = part.basis @ coordinates + part.offset
+        weighted = (predictor - offset) * root_weight + (y - mean) / np.sqrt(variance)
+        columns = np.vstack([basis * root_weight[:, None], prior])
+        coordinates = np.linalg.lstsq(columns, np.pad(weighted, (0, len(prior))), rcond=1e-7)[0]
+        predictor = basis @ coordinates + offset
     return coordinates
 
 
@@ -83,6 +98,6 @@ def vanishing_dispersion(name: str, family: str) -> str:
     """Return the warning that a dispersion ends at zero, where `family` fits as well."""
     return (
         "The dispersion runs to zero, for some responses or all, so lambda has no finite estimate: "
-        f"those counts vary no more than {name} ones. Use family={family}, a simpler variance "
+        f"those counts vary no more than {name} ones. Use {family}, a simpler variance "
         "part, or sample()."
     )

@@ -36,5 +36,5 @@ class NegativeBinomial(Poisson):
         # The comparison is negated so that a NaN gives no warning.
         if not np.exp(margin.log_dispersion.min()) * margin.mean.mean() < NO_EXCESS:
             return []
-        simpler = "bj.Poisson(zero_inflated=...)" if self.zero_inflated else '"poisson"'
+        simpler = self._as_argument("Poisson") if self.zero_inflated else 'family="poisson"'
         return [vanishing_dispersion("Poisson", simpler)]

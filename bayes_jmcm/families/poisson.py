@@ -96,14 +96,16 @@ class Poisson(Copula):
         )
         if design.zeros is None:
             return [mean]
+        # The fit starts from half of the zeros being extra, or more if Poisson counts have fewer.
+        expected = np.mean(np.exp(-np.exp(part.basis @ mean.guess + part.offset)))
+        share = np.mean(y == 0) - min(expected, np.mean(y == 0) / 2)
         zeros = Regression(
             name="zeros",
             heading="Extra zeros: logit of their share",
             terms=design.zeros.terms,
             part=design.zeros,
             plausible=Plausible(-1.0, 1.5, 1.5),
-            # The fit starts from half of the zeros being extra.
-            guess=logit(np.mean(y == 0) / 2) * design.zeros.constant,
+            guess=logit(share) * design.zeros.constant,
             spread=4 / math.sqrt(len(y)),
             unit=1.0,
         )
@@ -128,9 +130,14 @@ class Poisson(Copula):
             )
         return cautions
 
+    def _as_argument(self, name: str) -> str:
+        """Return the argument that gives the family `name` the same extra zeros as this one."""
+        zeros = f'"{self.zero_inflated}"' if isinstance(self.zero_inflated, str) else True
+        return f"family=bj.{name}(zero_inflated={zeros})"
+
     def _cautions_on_spread(self, margin: Margin, design: JointDesign) -> list[str]:
         """Return a warning if the counts are over- or underdispersed about the fitted `margin`."""
-        wider = 'family="negative_binomial", or bj.Poisson(zero_inflated=True) for extra zeros'
+        wider = 'family="negative_binomial", or family=bj.Poisson(zero_inflated=True)'
         if self.zero_inflated:
-            wider = "family=bj.NegativeBinomial(zero_inflated=...)"
+            wider = self._as_argument("NegativeBinomial")
         return pearson_caution(margin, design, str(self), wider)

@@ -10,7 +10,7 @@ import pandas as pd
 from bayes_jmcm.arrays import Floats, offsets
 from bayes_jmcm.design.model.joint_design import JointDesign
 from bayes_jmcm.design.study.visits import subject_name
-from bayes_jmcm.errors import check_choice
+from bayes_jmcm.errors import check_choice, listing
 from bayes_jmcm.parameters.block import Block, by_term
 from bayes_jmcm.parameters.regression import Regression
 from bayes_jmcm.priors.joint_prior import JointPrior
@@ -109,14 +109,14 @@ class GroupEffects(Block):
             )
         return sigma / abs(column.to_term)
 
-    def shared_out[Spec](
-        self, priors: Mapping[str, Spec], other_sds: list[str]
-    ) -> dict[str, Spec | dict[str, Spec]]:
+    def shared_out(self, priors: Mapping[str, object], other_sds: list[str]) -> dict[str, object]:
         """Return `priors` with this block's share of the entry "random" under its own name.
 
         `other_sds` has the terms of the block ``random``, which keeps the rest.
         """
         spec, labels = priors.get("random"), [column.label for column in self.columns]
+        if isinstance(spec, Prior) and any(map(np.ndim, spec.parameters.values())):
+            spec = _by_sd(spec, [term for term in [*other_sds, *labels] if ": sd(" in term])
         if not isinstance(spec, Mapping):
             return dict(priors) if spec is None else {**priors, self.name: spec}
         for term in spec:
@@ -140,6 +140,17 @@ class GroupEffects(Block):
         others = {name: value for name, value in params.items() if name != "random"}
         scales = np.abs([column.to_term for column in self.columns])
         return others | ({"random": rest} if other_sds else {}), sds / scales
+
+
+def _by_sd(prior: Prior, terms: list[str]) -> dict[str, Prior]:
+    """Split a prior whose parameters are lists into one prior for each of the sds `terms`."""
+    if any(np.size(value) not in (1, len(terms)) for value in prior.parameters.values()):
+        raise ValueError(f"{prior} needs one value, or one for each of {listing(terms, 12)}.")
+    values = {name: np.resize(value, len(terms)) for name, value in prior.parameters.items()}
+    return {
+        term: Prior(prior.distribution, **{name: value[i] for name, value in values.items()})
+        for i, term in enumerate(terms)
+    }
 
 
 def with_group_effects(design: JointDesign, mean: Block) -> list[Block]:

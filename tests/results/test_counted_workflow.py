@@ -1,6 +1,7 @@
 """What follows a fit of successes or of counts with extra zeros, and what is refused."""
 
 import json
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -228,3 +229,12 @@ def test_the_command_line(family, flags, tmp_path, capsys):
     )
     assert main([*command, *flags[1:]]) != 0
     assert "goes only with --family" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_the_command_line_gives_the_flags_of_a_wider_family(tmp_path, capsys):
+    simulated(BETA_BINOMIAL).to_csv(path := str(tmp_path / "data.csv"), index=False)
+    flags = ["--method", "mle", "--covariance", "cs", "--family", "binomial", "--trials", "n"]
+    with warnings.catch_warnings(action="default"):
+        main(["fit", path, FORMULA, *flags])
+    assert "bj.BetaBinomial is --family beta_binomial" in capsys.readouterr().err

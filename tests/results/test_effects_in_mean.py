@@ -136,12 +136,82 @@ def test_slopes_and_crossed_raters_give_the_forecast_of_the_normal_family():
     assert list(fit.random_effects("site")) == ["Intercept", "t"]
 
 
+def out_of_many(trials, formula):
+    """A fit to binomial responses with the effects of sites and raters, and its data."""
+    data = simulated("Poisson", sites=10).assign(n=trials)
+    predictor = np.linspace(-1, 1, 10)[data["site"]] + np.linspace(-1, 1, 5)[data["rater"]]
+    if "rater" not in formula:
+        predictor = np.linspace(-1.5, 1.5, 10)[data["site"]]
+    data["y"] = np.random.default_rng(0).binomial(trials, special.expit(predictor))
+    options = {"family": bj.Binomial("n"), "covariance": "independent"}
+    return bj.JointModel(formula, data, **options).fit_map(), data
+
+
 @pytest.mark.slow
-def test_a_history_that_pins_several_new_effects_down_gets_a_warning():
+@pytest.mark.parametrize("trials", [20, 3_000, 100_000])
+def test_the_fit_and_the_integral_follow_responses_that_are_very_precise(trials):
+    fit, data = out_of_many(trials, "y | id | t ~ (1 | site)")
+    rows, level, sd = data[:3], fit.params["beta"].item(), fit.params["random"].item()
+    z = np.linspace(-7, 7, 200_001)
+    p = special.expit(level + sd * z)
+    log_joint = stats.binom.logpmf(rows[["y"]][:2], trials, p).sum(axis=0) + stats.norm.logpdf(z)
+    density = special.logsumexp(log_joint) + np.log(z[1] - z[0])
+    assert fit.log_density(rows[:2]).item() == pytest.approx(density, abs=1e-3)
+    forecast = fit.predict(rows[2:], history=rows[:2], parameter_uncertainty=False).iloc[0]
+    mean = trials * special.softmax(log_joint) @ p
+    assert forecast["mean"] == pytest.approx(mean, abs=0.01 * forecast["sd"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("trials", [20, 2_000])
+def test_a_history_across_raters_equals_dense_quadrature(trials):
+    """The history's two predictors are bivariate normal, and the third is normal given them."""
+    fit, data = out_of_many(trials, "y | id | t ~ (1 | site) + (1 | rater)")
+    level, (site, rater) = fit.params["beta"].item(), fit.params["random"] ** 2
+    grid, covariance = np.linspace(-4.5, 4.5, 901), site + rater * np.eye(2)
+    pairs = np.stack(np.meshgrid(grid, grid, indexing="ij"), axis=-1)
+    log_prior = stats.multivariate_normal(cov=covariance).logpdf(pairs) + np.log(0.01**2)
+    gain = np.linalg.solve(covariance, [site, site])
+    nodes, weights = np.polynomial.hermite_e.hermegauss(12)
+    third = (pairs @ gain)[..., None] + np.sqrt(site + rater - site * gain.sum()) * nodes
+    chance = special.expit(level + third) @ weights / weights.sum()
+    for _, rows in data.query("id < 12").groupby("id"):
+        log_mass = stats.binom.logpmf(rows[["y"]][:2], trials, special.expit(level + grid))
+        log_joint = log_prior + np.add.outer(*log_mass)
+        density = fit.log_density(rows[:2]).item()
+        assert density == pytest.approx(special.logsumexp(log_joint), abs=0.03)
+        forecast = fit.predict(rows[2:], history=rows[:2], parameter_uncertainty=False).iloc[0]
+        mean = trials * np.sum(special.softmax(log_joint) * chance)
+        assert forecast["mean"] == pytest.approx(mean, abs=0.02 * forecast["sd"])
+
+
+@pytest.mark.slow
+def test_an_outlying_history_that_the_nodes_miss_gets_a_warning():
     formula = f"{FIXED} + (1 + t || site)"
-    data = simulated("large counts", 120, 12, formula, sds=(0.8, 0.4))
-    with pytest.warns(bj.DataWarning, match="integral over those effects is rough"):
-        built("large counts", data, formula).fit_map().log_density(data[:3])
+    data = simulated("t", 120, 12, formula, sds=(2.0, 1.0))
+    with pytest.warns(bj.DataWarning, match="effects is rough for some subject"):
+        built("t", data, formula).fit_map().log_density(data[:3].assign(y=[300, 0, -300]))
+
+
+@pytest.mark.slow
+def test_the_error_of_a_point_fit_widens_each_new_site_in_proportion():
+    data = simulated("log link", sites=10)
+    noise = np.random.default_rng(0).normal(size=len(data))
+    data["y"] = 50 * np.exp(np.linspace(-1.5, 1.5, 10)[data["site"]]) + noise
+    fit = built("log link", data, covariance="independent").fit_map()
+    draws = fit.simulate(4000, data[:1], random_seed=0).iloc[0]
+    limits = fit.predict(data[:1], prob=0.9)[["lower", "upper"]].iloc[0]
+    np.testing.assert_allclose([np.mean(draws < x) for x in limits], [0.05, 0.95], atol=0.015)
+
+
+@pytest.mark.parametrize("family", ["normal", bj.StudentT(1e7)], ids=str)
+def test_a_history_from_another_site_says_nothing_of_the_new_one(family):
+    data = simulated("t").eval("y = y + site")
+    fit = built("t", data, family=family, covariance="independent").fit_map()
+    moved, held = data[2:3].assign(site=5), {"parameter_uncertainty": False}
+    forecast, alone = fit.predict(moved, history=data[:2], **held), fit.predict(moved, **held)
+    np.testing.assert_allclose(forecast, alone, atol=0.05 * alone["sd"].item())
+    assert fit.predict(data[2:3], history=data[:2])["sd"].item() < 0.8 * alone["sd"].item()
 
 
 def poisson_glmm():
@@ -257,6 +327,12 @@ def test_priors_starts_and_units_of_a_slope():
     assert sds[0] == pytest.approx(1000 * sds[1], rel=1e-2)
     again = fits[0].model.fit_map(start=fits[0].params)
     assert again.loglik == pytest.approx(fits[0].loglik, abs=1e-2)
+
+
+def test_a_list_gives_each_sd_its_own_scale():
+    priors = {"random": bj.Prior("HalfNormal", sigma=[0.1, 0.2, 0.3])}
+    model = built("t", simulated("t"), f"{FORMULA} + (1 | rater) + (1 | id)", priors=priors)
+    assert [group.unit for group in model.core.prior.learned] == pytest.approx([0.2, 0.3])
 
 
 def test_what_is_refused():

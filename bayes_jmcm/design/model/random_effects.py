@@ -57,8 +57,9 @@ class Effect:
         if not term.is_correlated:
             if any(isinstance(value, pd.Categorical) for value in part.coder.values(rows)):
                 raise FormulaError(
-                    "With ||, a factor's effects would depend on its coding. Use |, or give each "
-                    "level an indicator."
+                    "With ||, a factor's effects would depend on its coding. For an independent "
+                    f"effect of each level, write (1 | {group}) + (1 | {group}:factor), with the "
+                    "factor's name. For correlated ones, use |."
                 )
             mixing = part.term_columns / np.linalg.norm(part.term_columns, axis=0)
         level, levels = _levels(term.group, study)

@@ -105,6 +105,15 @@ class NewRows:
         rows = rows[np.lexsort((self.time[rows], self.subject[rows]))]
         return np.split(rows, np.searchsorted(self.subject[rows], np.arange(1, len(self.ids))))
 
+    def changes_group(self, effect: Effect) -> bool:
+        """Whether a subject who has a history is in more than one group of a random term."""
+        if effect.group not in self.groups:
+            return False
+        level, has_response = self.groups[effect.group], ~np.isnan(self.response)
+        counts = (has_response | (np.arange(len(level)) < len(self.index))) & (level >= 0)
+        counts &= np.isin(self.subject, self.subject[has_response])
+        return bool(pd.Series(level[counts]).groupby(self.subject[counts]).nunique().gt(1).any())
+
     def fitted_levels(self, effect: Effect) -> Ints:
         """Return each row's position among the fitted groups of a random term.
 

@@ -17,6 +17,8 @@ from bayes_jmcm.arrays import Floats
 
 # Stands for an infinite end of an interval, so that no arithmetic gives NaN.
 UNBOUNDED = 1e3
+# The variance of a guess at the predictor from a response that says next to nothing about it.
+UNINFORMATIVE = 1e6
 
 # One response's linear predictors: the mean's, the log dispersion, and the logit of the share of
 # extra zeros. The last two are minus infinity in a family that lacks them.
@@ -69,6 +71,13 @@ class Margin(ABC):
     # Return the response whose interval holds each latent normal value.
     @abstractmethod
     def response_at(self, latent: Floats) -> Floats: ...
+
+    def working_response(self, response: Floats) -> tuple[Floats, Floats]:
+        """Return the predictor that each response suggests, and a rough variance of that guess.
+
+        They only guide a numerical integral. By default a response suggests nothing.
+        """
+        return self.predictor, np.full(self.predictor.shape, UNINFORMATIVE)
 
     def threshold(self, value: Floats) -> Floats:
         """Return Phi^-1(P(Y <= value)), the latent normal value below which Y <= `value`."""

@@ -122,6 +122,10 @@ class Counts(Margin):
             step /= 2
         return counts
 
+    def working_response(self, response: Floats) -> tuple[Floats, Floats]:
+        alpha = 0 if self.log_dispersion is None else np.exp(self.log_dispersion)
+        return np.log(response + 0.5), 1 / (response + 0.5) + alpha
+
     @property
     def _distribution(self) -> tuple[Any, tuple[Floats, ...]]:
         """SciPy's distribution and its parameters. The negative binomial's size is 1 / alpha."""

@@ -12,7 +12,7 @@ from scipy.special import expit, log_expit, ndtr, ndtri
 from bayes_jmcm.arrays import Floats
 from bayes_jmcm.compiled.jit import routine
 from bayes_jmcm.likelihood.margins import counts
-from bayes_jmcm.likelihood.margins.base import Margin, Predictors
+from bayes_jmcm.likelihood.margins.base import UNINFORMATIVE, Margin, Predictors
 from bayes_jmcm.likelihood.margins.tails import latent_interval
 
 
@@ -60,6 +60,10 @@ class ExtraZeros(Margin):
     def response_at(self, latent: Floats) -> Floats:
         # The extra zeros take the lowest latent values. The rest keep their order.
         return self._plain.response_at(-ndtri(np.minimum(ndtr(-latent) / self._rest, 1)))
+
+    def working_response(self, response: Floats) -> tuple[Floats, Floats]:
+        log_mean, variance = self._plain.working_response(response)
+        return log_mean + np.log(self._rest), np.where(response > 0, variance, UNINFORMATIVE)
 
     @property
     def _logit(self) -> Floats:

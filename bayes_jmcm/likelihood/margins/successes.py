@@ -9,7 +9,7 @@ is the logit of rho. This form, unlike SciPy's, keeps its digits as rho goes to 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -133,6 +133,12 @@ class Successes(Margin):
         tails = np.empty((*rows.shape[:-1], 2))
         _compiled_tails()(rows.reshape(-1, 4), self.links.index(self.link), tails.reshape(-1, 2))
         return tails[..., 0], tails[..., 1]
+
+    def working_response(self, response: Floats) -> tuple[Floats, Floats]:
+        link = LINKS[self.link]
+        guess = link.apply((response + 0.5) / (self.trials + 1))
+        variance = replace(self, predictor=guess).variance
+        return guess, variance / (self.trials * link.slope(guess)) ** 2
 
     def response_at(self, latent: Floats) -> Floats:
         """Return the fewest successes whose threshold is not below `latent`, by bisection."""

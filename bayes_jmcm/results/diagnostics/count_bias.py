@@ -72,7 +72,9 @@ def _other_family(core: JointCore) -> str:
     if isinstance(family, Poisson) and not family.zero_inflated:
         return f"family=bj.{type(family).__name__}(zero_inflated=True)"
     if isinstance(family, Poisson):
-        return 'more terms for the extra zeros, as in bj.NegativeBinomial(zero_inflated="arm")'
+        return (
+            'more terms for the extra zeros, as in family=bj.NegativeBinomial(zero_inflated="arm")'
+        )
     if core.design.variance.size:
         return "more terms in the variance part"
     return f'family=bj.BetaBinomial(trials="{trials}")'

@@ -82,12 +82,11 @@ class _Forecast:
 
 @dataclass(frozen=True)
 class _Rows:
-    """The rows to predict on a batch of paths. `history_length` is as in `Groups.at_nodes`."""
+    """The rows to predict on a batch of paths."""
 
     groups: Groups
     paths: Paths
     process: Process
-    history_length: int
 
     def latents(
         self, points: Floats, count: int, shares_draws: bool = False
@@ -97,14 +96,15 @@ class _Rows:
         The weights are logs, with shape (nodes, points, draws), and their exponentials' sum over
         the nodes averages to the history's probability. The arguments are as in `Latent.of`.
         """
-        at_nodes, log_weights = self.groups.at_nodes(self.process, points, self.history_length)
-        flat, nodes = at_nodes.reshape(-1, at_nodes.shape[-1]), len(log_weights)
+        nodes = self.groups.node_count
         if nodes > 1 and not shares_draws:
             # Each node has draws of its own, and their errors average out.
             count = max(count >> (nodes.bit_length() - 3), FEWEST_DRAWS // 2)
         for path in range(len(self.paths.weight)):
+            at_nodes, log_weights = self.groups.at_nodes(self.process, points, self.paths, path)
+            flat = np.concatenate(at_nodes)
             latent = Latent.of(self.process, flat, path, self.paths.response, count, shares_draws)
-            joint = latent.log_weights.reshape(nodes, len(points), -1) + log_weights[:, None, None]
+            joint = latent.log_weights.reshape(nodes, len(points), -1) + log_weights[..., None]
             if np.isfinite(joint.max(axis=(0, 2))).all():
                 self.groups.check_nodes(softmax(joint, axis=(0, 2)).sum(axis=2))
             yield flat, latent, joint
@@ -144,18 +144,17 @@ def predict(
 ) -> pd.DataFrame:
     """Return the table of `JointResult.predict` for a discrete family."""
     check_probability(prob)
-    index, batches, longest = forecast.planned(groups, new, history, schedule)
-    coding, history_length = groups.core.design.coding, 0 if history is None else longest
+    index, groups, batches, _ = forecast.planned(groups, new, history, schedule)
+    coding = groups.core.design.coding
     levels = coding.names if isinstance(coding, Ranks) and len(coding.names) > 2 else [""]
     table = np.full((len(index), len(levels), len(COLUMNS)), np.nan)
-    summarise, most = _probabilities, forecast.most_points(groups, history_length, _MOST_POINTS)
+    summarise, most = _probabilities, forecast.most_points(groups, _MOST_POINTS)
     if not isinstance(coding, Ranks):
         # Beside a new group's effect, the error of the parameters adds little to a count's spread.
-        summarise, most = _counts, most if groups.node_count(history_length) == 1 else _FEW_POINTS
+        summarise, most = _counts, most if groups.node_count == 1 else _FEW_POINTS
     uncertainty = groups.uncertainty.thinned(most)
     for paths, process in batches:
-        rows = _Rows(groups, paths, process, history_length)
-        for position, summary in summarise(rows, uncertainty, prob):
+        for position, summary in summarise(_Rows(groups, paths, process), uncertainty, prob):
             table[position] = summary
     frame = pd.DataFrame(table.reshape(-1, len(COLUMNS)), index.repeat(len(levels)), COLUMNS)
     if len(levels) == 1:
@@ -166,10 +165,9 @@ def predict(
 def log_density(groups: Groups, data: Data) -> pd.Series:
     """Return the log probability of each subject's responses in `data`."""
 
-    def of_paths(paths: Paths, process: Process, longest: int) -> Floats:
-        most = forecast.most_points(groups, longest, 4 * _MOST_POINTS)
-        points = groups.uncertainty.thinned(most).typical
-        latents = _Rows(groups, paths, process, longest).latents(points, draws_for(points))
+    def of_paths(groups: Groups, paths: Paths, process: Process, _: int) -> Floats:
+        points = groups.uncertainty.thinned(forecast.most_points(groups, 4 * _MOST_POINTS)).typical
+        latents = _Rows(groups, paths, process).latents(points, draws_for(points))
         return np.array([logsumexp(joint) - np.log(joint[0].size) for _, _, joint in latents])
 
     return forecast.by_history(groups, data, of_paths)

@@ -49,7 +49,7 @@ class _PathBatch:
     is_observed, wanted : shape (m,)
         Which visits have a response in the history, and which are to be predicted.
     residual, mean : shape (nodes, points, paths, m)
-    log_weights : shape (nodes,)
+    log_weights : shape (nodes, points)
     factor : shape (points, paths, m, m)
         The Cholesky factor of each path's covariance, or of its scale matrix under the t family.
     """
@@ -70,13 +70,13 @@ class _PathBatch:
         log_det = np.log(np.diagonal(factor, axis1=-2, axis2=-1)).sum(axis=-1)
         distance, inverse_nu = np.sum(whitened**2, axis=-1), 1 / nu[self.points, None]
         values = log_t_density(distance, int(self.is_observed.sum()), inverse_nu)
-        return self.log_weights[:, None, None] + values - log_det
+        return self.log_weights[..., None] + values - log_det
 
 
 def planned(
     groups: Groups, new: Data, history: Data, schedule: Times | None
-) -> tuple[pd.Index, Iterator[tuple[Paths, Process]], int]:
-    """Return the index of the rows to predict, batches of their paths, and a typical path length.
+) -> tuple[pd.Index, Groups, Iterator[tuple[Paths, Process]], int]:
+    """Return the index of the rows to predict, their groups, batches of paths, and a path length.
 
     The length only decides how far the parameter draws are thinned.
     """
@@ -86,13 +86,14 @@ def planned(
     longest = int(study.visits.sizes.max())
     if new is None:
         paths = _fitted_paths(core)
-        return study.frame.index, iter([(paths, groups.placed(core.process, None, paths))]), longest
+        process = groups.placed(core.process, None, paths)
+        return study.frame.index, groups, iter([(paths, process)]), longest
     rows = NewRows.read(core.design, new, history)
     planner = Planner(study, core.parametrization, rows, schedule)
     if history is None and core.parametrization.has_marginal_variances:
         longest = 1
     batches = ((paths, _process(groups, rows, paths)) for paths in planner.forecasts())
-    return rows.index, batches, max([longest, *map(len, rows.histories)])
+    return rows.index, groups.suited_to(rows), batches, max([longest, *map(len, rows.histories)])
 
 
 def predict(
@@ -100,21 +101,19 @@ def predict(
 ) -> pd.DataFrame:
     """Return the table of `JointResult.predict` for a continuous family."""
     check_probability(prob)
-    index, batches, longest = planned(groups, new, history, schedule)
+    index, groups, batches, longest = planned(groups, new, history, schedule)
     # The thinning does not depend on the new rows, so neither does any one row's forecast.
-    history_length = 0 if history is None else longest
-    uncertainty = groups.uncertainty.for_size(longest**2, most_points(groups, history_length, 1000))
+    uncertainty = groups.uncertainty.for_size(longest**2, most_points(groups, 1000))
     table = np.full((len(index), len(COLUMNS)), np.nan)
     for paths, process in batches:
-        blocks = _predictives(groups, paths, process, uncertainty, history_length)
-        for positions, predictive in blocks:
+        for positions, predictive in _predictives(groups, paths, process, uncertainty):
             table[positions] = predictive.summary(uncertainty, prob)
     return pd.DataFrame(table, index, COLUMNS)
 
 
-def most_points(groups: Groups, history_length: int, usual: int) -> int:
+def most_points(groups: Groups, usual: int) -> int:
     """Return how many draws to keep: the `usual` number, or fewer if each has several nodes."""
-    nodes = groups.node_count(history_length)
+    nodes = groups.node_count
     return usual if nodes == 1 else max(min(usual, _POINTS_AT_NODES // nodes), _FEWEST_POINTS)
 
 
@@ -148,12 +147,10 @@ def log_density(groups: Groups, data: Data) -> pd.Series:
     A posterior averages the density over its draws. Other results take it at the estimate.
     """
 
-    def of_paths(paths: Paths, process: Process, longest: int) -> Floats:
-        most = most_points(groups, longest, 4000)
-        points = groups.uncertainty.for_size(longest**2, most).typical
-        at_nodes = groups.at_nodes(process, points, longest)
+    def of_paths(groups: Groups, paths: Paths, process: Process, longest: int) -> Floats:
+        points = groups.uncertainty.for_size(longest**2, most_points(groups, 4000)).typical
         totals = np.full(len(paths.weight), -np.inf)
-        for batch in _path_batches(paths, process, *at_nodes):
+        for batch in _path_batches(groups, paths, process, points):
             values = batch.log_densities(np.exp(points[:, -1]))
             groups.check_nodes(softmax(values, axis=0))
             totals[batch.paths] = np.logaddexp(totals[batch.paths], logsumexp(values, (0, 1)))
@@ -163,22 +160,21 @@ def log_density(groups: Groups, data: Data) -> pd.Series:
 
 
 def by_history(
-    groups: Groups, data: Data, of_paths: Callable[[Paths, Process, int], Floats]
+    groups: Groups, data: Data, of_paths: Callable[[Groups, Paths, Process, int], Floats]
 ) -> pd.Series:
     """Return the log density of each subject in `data`.
 
-    `of_paths` computes it for one batch, given the paths, their process, and the length of the
-    longest history in `data`.
+    `of_paths` computes it for one batch, given the groups, the paths, their process, and the length
+    of the longest history in `data`.
     """
     core, frame = groups.core, as_frame(data)
     rows = NewRows.read(core.design, frame.iloc[:0], frame)
     if np.isnan(rows.response).all():
         raise DataError("The data have no response, so they have no density.")
-    longest = max(map(len, rows.histories))
-    densities = [
-        pd.Series(of_paths(paths, _process(groups, rows, paths), longest), paths.visits.subjects)
-        for paths in Planner(core.study, core.parametrization, rows).histories()
-    ]
+    groups, longest, densities = groups.suited_to(rows), max(map(len, rows.histories)), []
+    for paths in Planner(core.study, core.parametrization, rows).histories():
+        values = of_paths(groups, paths, _process(groups, rows, paths), longest)
+        densities.append(pd.Series(values, paths.visits.subjects))
     return pd.concat(densities).rename_axis(list(core.study.formula.subject)).rename("log_density")
 
 
@@ -220,7 +216,7 @@ def held_or_varied(uncertainty: Uncertainty, parameter_uncertainty: bool) -> Unc
 
 
 def _predictives(
-    groups: Groups, paths: Paths, process: Process, uncertainty: Uncertainty, history_length: int
+    groups: Groups, paths: Paths, process: Process, uncertainty: Uncertainty
 ) -> Iterator[tuple[Ints, Predictive]]:
     """Yield blocks of rows: their positions, and their predictive distributions at each point.
 
@@ -228,9 +224,8 @@ def _predictives(
     squared scales.
     """
     visits, is_point_fit = paths.visits, len(uncertainty.typical) == 1
-    nu_values = np.exp(uncertainty.points[:, -1])
-    points, log_weights = groups.at_nodes(process, uncertainty.points, history_length)
-    nodes, count = points.shape[:2]
+    points = uncertainty.points
+    nu_values, nodes, count = np.exp(points[:, -1]), groups.node_count, len(points)
     # A row's paths are adjacent and their weights sum to 1, so a new row starts wherever the
     # running total is a whole number. Blocks are split only there.
     is_first = np.r_[True, np.abs(np.cumsum(paths.weight)[:-1] % 1 - 0.5) > 0.5 - 1e-7]
@@ -240,11 +235,11 @@ def _predictives(
         rows = slice(visits.starts[chosen[0]], visits.starts[chosen[-1] + 1])
         positions = np.unique(visits.position[rows][paths.wanted[rows]])
         location, variance, df, weights = np.zeros((4, nodes, count, len(positions)))
-        for batch in _path_batches(paths, process, points, log_weights, chosen, is_point_fit):
+        for batch in _path_batches(groups, paths, process, points, chosen, is_point_fit):
             nu = nu_values[batch.points, None, None]
             is_observed, wanted = batch.is_observed, batch.wanted
             shift, squared_scale = condition(batch.factor, batch.residual, is_observed, wanted, nu)
-            node_weights = np.exp(log_weights)[:, None, None]
+            node_weights = softmax(batch.log_weights, axis=0)[..., None]
             if nodes > 1 and is_observed.any():
                 node_weights = softmax(batch.log_densities(nu_values), axis=0)
                 groups.check_nodes(node_weights)
@@ -259,19 +254,18 @@ def _predictives(
 
 
 def _path_batches(
+    groups: Groups,
     paths: Paths,
     process: Process,
     points: Floats,
-    log_weights: Floats,
     chosen: Ints | None = None,
     is_point_fit: bool = False,
 ) -> Iterator[_PathBatch]:
     """Yield batches of paths that have one pattern of visits, small enough to fit in memory.
 
-    `points` and `log_weights` come from `Groups.at_nodes`. `chosen` has the positions of the paths
-    to include, by default all. With no history, the Cholesky factor affects only the predictive
-    scale. A point fit takes that scale at its estimate, which is the first point, so only that
-    point is factored.
+    `chosen` has the positions of the paths to include, by default all. With no history, the
+    Cholesky factor affects only the predictive scale. A point fit takes that scale at its estimate,
+    which is the first point, so only that point is factored.
     """
     visits, has_response = paths.visits, ~np.isnan(paths.response)
     # One integer for each visit encodes its number of pairs and its two flags.
@@ -279,23 +273,26 @@ def _path_batches(
     alike: dict[bytes, list[int]] = {}
     for path in range(len(visits.subjects)) if chosen is None else chosen:
         alike.setdefault(pattern[visits.rows_of(path)].tobytes(), []).append(path)
-    nodes, count, width = points.shape
+    nodes, count = groups.node_count, len(points)
     for members in alike.values():
         first, size = visits.rows_of(members[0]), visits.sizes[members[0]]
         observed, wanted = has_response[first], paths.wanted[first]
         cells = size * max(size, nodes)
         point_count = min(max(_MOST_CELLS // cells, 1), count)
         path_count = max(_MOST_CELLS // (point_count * cells), 1)
+        if nodes > 1 and observed.any():
+            # Each history has nodes of its own.
+            path_count = 1
         for i in range(0, len(members), path_count):
             batch = np.array(members[i : i + path_count])
             rows = visits.starts[batch, None] + np.arange(size)
             for j in range(0, count, point_count):
                 chunk = slice(j, j + point_count)
-                at_nodes = points[:, chunk].reshape(-1, width)
-                mean = process.mean(at_nodes, process.mean_rows[rows].ravel())
+                at_nodes, log_weights = groups.at_nodes(process, points[chunk], paths, batch[0])
+                mean = process.mean(np.concatenate(at_nodes), process.mean_rows[rows].ravel())
                 mean = mean.reshape(nodes, -1, *rows.shape)
                 # The covariance is the same at every node.
-                factored = points[0, slice(1) if is_point_fit and not observed.any() else chunk]
+                factored = at_nodes[0, : 1 if is_point_fit and not observed.any() else None]
                 residual, factor = paths.response[rows] - mean, process.factors(factored, batch)
                 yield _PathBatch(
                     chunk, batch, rows, observed, wanted, mean, residual, log_weights, factor

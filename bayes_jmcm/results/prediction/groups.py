@@ -44,19 +44,24 @@ class Groups:
         )
         return replace(process, levels=tuple(levels))
 
-    def node_count(self, history_length: int) -> int:
-        """Return the number of nodes that `at_nodes` has."""
+    def suited_to(self, rows: NewRows) -> "Groups":
+        """Return these groups with a quadrature that suits the history among the `rows`."""
+        return self
+
+    @property
+    def node_count(self) -> int:
+        """The number of nodes that `at_nodes` has."""
         return 1
 
     def at_nodes(
-        self, process: Process, points: Floats, history_length: int
+        self, process: Process, points: Floats, paths: Paths, path: int
     ) -> tuple[Floats, Floats]:
-        """Return the points at each node of a quadrature over the effects, and the log weights.
+        """Return the points at each node of a quadrature over one path's effects, and log weights.
 
-        The shapes are (nodes, points, parameters) and (nodes,). `history_length` is the number of
-        responses that the forecast is conditional on.
+        The shapes are (nodes, points, parameters) and (nodes, points). Paths that have no response
+        all have the same nodes.
         """
-        return points[None], np.zeros(1)
+        return points[None], np.zeros((1, len(points)))
 
     def check_nodes(self, weights: Floats) -> None:
         """Warn if a history puts its `weights`, of shape (nodes, ...), on too few nodes."""
@@ -71,11 +76,12 @@ def new_levels(
 ) -> Ints:
     """Return each visit's level of a grouping, where every level is a new group.
 
-    If subjects are nested in the groups, each subject gets a group of its own, unless the subjects
-    are simulated jointly and the rows name their groups.
+    If subjects are nested in the groups, each subject gets a group of its own. The exceptions are
+    subjects who are simulated jointly in named groups, and a history from another group.
     """
     visits, has_mean = paths.visits, paths.has_mean
-    if effect.holds_subjects and not (is_joint and effect.group in rows.groups):
+    is_nested = effect.holds_subjects and not rows.changes_group(effect)
+    if is_nested and not (is_joint and effect.group in rows.groups):
         return visits.subject
     if effect.group not in rows.groups:
         raise DataError(
@@ -84,7 +90,7 @@ def new_levels(
         )
     level = rows.groups[effect.group][visits.position[has_mean]]
     subject = visits.subject[has_mean]
-    if effect.holds_subjects:
+    if is_nested:
         of_subject = np.zeros(len(visits.subjects), dtype=np.int64)
         of_subject[subject] = level
         if np.any(level < 0) or np.any(of_subject[subject] != level):

@@ -31,7 +31,7 @@ class Predictive:
         """Return the `COLUMNS` for each row.
 
         A posterior's limits are those of the mixture over its draws. A point fit's are those at
-        its estimate, with the scale widened by the standard error of the mean.
+        its estimate, with each node's scale widened by the standard error of its location.
         """
         by_point = np.sum(self.weights * self.location, axis=0)
         mean, error = uncertainty.estimate_and_sd(by_point)
@@ -43,9 +43,13 @@ class Predictive:
         share = np.maximum(1 - 2 * np.mean(1 / df[0], axis=0), 0)
         within = np.sum(weights * scale**2, axis=(0, 1)) / count
         between = np.sum(weights * (location - by_point[:count]) ** 2, axis=(0, 1)) / count
+        mixture, error_variance = self, error**2
+        if count == 1:
+            errors = uncertainty.estimate_and_sd(self.location.swapaxes(0, 1))[1][:, None]
+            mixture = Predictive(location, np.hypot(scale, errors), df, weights)
+            error_variance = np.sum(weights * errors**2, axis=(0, 1))
         with np.errstate(divide="ignore"):
-            variance = within / share + between + error**2
-        mixture = self if count > 1 else Predictive(location, np.hypot(scale, error), df, weights)
+            variance = within / share + between + error_variance
         limits = (mixture.quantile(p) for p in (0.5 - prob / 2, 0.5 + prob / 2))
         return np.column_stack([mean, np.sqrt(variance), *limits])
 
