@@ -120,7 +120,9 @@ def test_under_independence_the_maximum_is_scipys(name):
     def negative_loglik(values):
         given = dict(zip(names, values.reshape(-1, 2), strict=True))
         share, law = distribution(link, given, data)
-        return -np.sum(np.log(share * (data["y"] == 0) + (1 - share) * law.pmf(data["y"])))
+        with np.errstate(divide="ignore"):
+            extra = np.log(share * (data["y"] == 0).to_numpy())
+        return -np.mean(np.logaddexp(extra, np.log1p(-share) + law.logpmf(data["y"])))
 
     options = {"family": family, "link": link, "covariance": "independent"}
     fit = bj.JointModel(formula(params), data, **options).fit_mle()
