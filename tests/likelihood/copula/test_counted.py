@@ -127,8 +127,8 @@ def test_under_independence_the_maximum_is_scipys(name):
     options = {"family": family, "link": link, "covariance": "independent"}
     fit = bj.JointModel(formula(params), data, **options).fit_mle()
     estimates = np.concatenate([fit.params[block] for block in names])
-    best = optimize.minimize(negative_loglik, estimates + 0.05, jac="3-point", tol=1e-4)
-    assert fit.loglik == pytest.approx(-best.fun, abs=1e-5)
+    best = optimize.minimize(negative_loglik, estimates + 0.05, jac="3-point", tol=1e-8)
+    assert fit.loglik == pytest.approx(-best.fun * len(data), abs=1e-5)
     np.testing.assert_allclose(estimates, best.x, atol=1e-4)
 
 
