@@ -22,6 +22,7 @@ lint: .venv/dev.stamp
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
+	$(BIN)/python -m docs.check_docstrings
 
 # From nothing, since Sphinx repeats no warning about a page that has not changed.
 docs: .venv/dev.stamp

@@ -23,21 +23,31 @@ def variogram(
     bins: int | Sequence[float] | None = None,
     max_lag: float | None = None,
 ) -> pd.DataFrame:
-    """Half the mean squared difference between a subject's residuals, by lag.
+    """Estimate the variogram: half the mean squared difference of a subject's residuals, by lag.
 
     Parameters
     ----------
     formula : str
         ``response | subject | time ~ mean``. The mean is removed by least squares, and should be
         flexible, since a trend that is left in looks like dependence.
+    data : DataFrame
+        The data in long form, with one row for each visit, in any order.
     bins : int or list of float, optional
         A number of bins of lag, or their edges. By default irregular lags get 12.
+    max_lag : float, optional
+        Visits that are further apart than this are not paired.
 
     Returns
     -------
     DataFrame
         Indexed by lag: ``variogram``, ``correlogram`` (1 minus the variogram over the residual
         variance, which is in ``attrs["variance"]``) and the number of ``pairs``.
+
+    Examples
+    --------
+    >>> table = bj.variogram("protein | Cow | Time ~ C(Time)", bj.datasets.load("milk"))
+    >>> table["correlogram"].head(3).round(2).tolist()
+    [0.66, 0.58, 0.52]
     """
     design = JointDesign.build(formula, data, None, max_lag, marginalize=False)
     basis, y = design.mean.basis, design.response - design.mean.offset

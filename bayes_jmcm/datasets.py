@@ -80,6 +80,21 @@ def load(name: str) -> pd.DataFrame:
 
     The last four are read from the folder in ``BAYES_JMCM_DATA`` (by default the user's cache). One
     that is absent is downloaded from its publisher. Either way its checksum is verified.
+
+    Parameters
+    ----------
+    name : str
+        One of the names above.
+
+    Returns
+    -------
+    DataFrame
+        A new copy of the data.
+
+    Examples
+    --------
+    >>> bj.datasets.load("orthodont").shape
+    (108, 4)
     """
     if name in _SHIPPED:
         example = resources.files("bayes_jmcm.data") / "examples" / f"{name}.csv"

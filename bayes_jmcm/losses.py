@@ -8,16 +8,39 @@ from bayes_jmcm.covariance.base import checked_cholesky, diagonal
 
 
 def entropy_loss(truth: ArrayLike, estimate: ArrayLike) -> float:
-    """tr(T^-1 E) - log det(T^-1 E) - m, for a true matrix T and its estimate E.
+    """Return Stein's loss of a covariance estimate, ``tr(T^-1 E) - log det(T^-1 E) - m``.
 
-    This is Stein's loss for covariance matrices with m rows. It is 0 only if E equals T.
+    Parameters
+    ----------
+    truth : array, shape (m, m)
+        The true covariance matrix T.
+    estimate : array, shape (m, m)
+        Its estimate E.
+
+    Returns
+    -------
+    float
+        The loss, which is 0 only if the two are equal.
     """
     ratio = _relative_factor(truth, estimate)
     return float(np.sum(ratio**2) - 2 * np.log(diagonal(ratio)).sum() - len(ratio))
 
 
 def quadratic_loss(truth: ArrayLike, estimate: ArrayLike) -> float:
-    """tr((T^-1 E - I)^2), for a true matrix T and its estimate E."""
+    """Return the quadratic loss of a covariance estimate, ``tr((T^-1 E - I)^2)``.
+
+    Parameters
+    ----------
+    truth : array, shape (m, m)
+        The true covariance matrix T.
+    estimate : array, shape (m, m)
+        Its estimate E.
+
+    Returns
+    -------
+    float
+        The loss, which is 0 only if the two are equal.
+    """
     ratio = _relative_factor(truth, estimate)
     return float(np.sum((ratio @ ratio.T - np.eye(len(ratio))) ** 2))
 
@@ -25,7 +48,24 @@ def quadratic_loss(truth: ArrayLike, estimate: ArrayLike) -> float:
 def kl_divergence(
     mean: ArrayLike, covariance: ArrayLike, other_mean: ArrayLike, other_covariance: ArrayLike
 ) -> float:
-    """KL(p || q) = E_p log(p / q), where p is the first normal distribution and q the other."""
+    """Return the Kullback-Leibler divergence E_p log(p / q) of two normal distributions.
+
+    Parameters
+    ----------
+    mean : array, shape (m,)
+        The mean of p.
+    covariance : array, shape (m, m)
+        The covariance of p.
+    other_mean : array, shape (m,)
+        The mean of q.
+    other_covariance : array, shape (m, m)
+        The covariance of q.
+
+    Returns
+    -------
+    float
+        The divergence, which is 0 only if the two are equal.
+    """
     shift = np.linalg.solve(checked_cholesky(other_covariance), np.subtract(mean, other_mean))
     return (entropy_loss(other_covariance, covariance) + float(shift @ shift)) / 2
 

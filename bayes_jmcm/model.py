@@ -32,42 +32,55 @@ if TYPE_CHECKING:
 class JointModel:
     """Regressions for the mean, the variance and the dependence of repeated measurements.
 
+    Building a model checks the formula and the data. `fit_mle`, `fit_map` and `sample` then fit it.
+
     Parameters
     ----------
     formula : str
-        ``response | subject | time ~ mean | variance | dependence``. A part left out is ``1``.
-        The mean may have random effects, as in lme4: ``(1 + time | id)``.
+        ``response | subject | time ~ mean | variance | dependence``. A part that is left out is
+        ``1``, a constant. The mean may have random effects as in lme4, such as ``(1 + time | id)``.
     data : DataFrame
-        One row for each visit, in any order.
+        The data in long form, with one row for each visit, in any order.
     degrees : (int, int, int), optional
         Adds powers of time to the mean and the log variance, and powers of lag to the dependence.
-    covariance : {"hpc", "pac", "mcd", "acd", "mac"} or a parametrization object
-        Or ``"flexible"``, which needs only a mean in the formula, and is the one to start with.
-        Or a structure: ``"independent"``, ``"cs"``, ``"exponential"`` or ``"gaussian"``.
-    family : {"normal", "t", "bernoulli", "ordinal", "poisson", "negative_binomial"} or a family
-        The last four have a marginal mean, and the dependence is that of a Gaussian copula. So do
-        `Binomial` and `BetaBinomial`, and `Poisson` and `NegativeBinomial` with extra zeros.
+    covariance : str or Parametrization
+        How the variance and dependence parts make a covariance matrix. ``"flexible"`` needs only a
+        mean in the formula, and is the one to start with. The correlation structures are
+        ``"independent"``, ``"cs"`` (compound symmetry), ``"exponential"`` and ``"gaussian"``. The
+        parametrizations are ``"hpc"`` (hyperspherical angles, the default), ``"pac"`` (partial
+        autocorrelations), and ``"mcd"``, ``"acd"`` and ``"mac"`` (the modified, alternative and
+        moving-average Cholesky factors).
+    family : str or family
+        The distribution of the responses: ``"normal"``, ``"t"``, ``"bernoulli"``, ``"ordinal"``,
+        ``"poisson"`` or ``"negative_binomial"``. An object such as ``bj.Binomial(trials="n")`` or
+        ``bj.Poisson(zero_inflated=True)`` gives further choices. Discrete responses have a marginal
+        mean, and their dependence is that of a Gaussian copula.
     link : str, optional
-        The link of the mean. The default is the first of ``"identity"`` and ``"log"``; for levels
-        and successes, of ``"logit"``, ``"probit"`` and ``"cloglog"``; and ``"log"`` for counts.
+        The link of the mean. Normal and t responses take ``"identity"`` or ``"log"``. Binary,
+        ordinal and binomial ones take ``"logit"``, ``"probit"`` or ``"cloglog"``, and counts take
+        ``"log"``. The first is the default.
     priors : None, "flat" or dict
-        By default weakly informative and free of units. A dict over ``"beta"``, ``"lambda"``,
-        ``"gamma"`` and ``"nu"`` holds ``"flat"``, a `Prior`, a `Shrinkage`, or a dict by term.
-        Under ``"random"`` and ``"nugget"`` a `Prior` is on each sd. ``"means"`` holds a list of
-        `OnMean` and `OnContrast`, which are priors on marginal means and their differences.
+        The default priors are weak, and do not depend on units. A dict has any of the keys
+        ``"beta"``, ``"lambda"``, ``"gamma"``, ``"zeros"`` and ``"nu"``. Each holds ``"flat"``, a
+        `Prior`, a `Shrinkage`, or a dict of those by term. Under ``"random"`` and ``"nugget"``, a
+        `Prior` is on each standard deviation. ``"means"`` holds a list of `OnMean` and
+        `OnContrast`, which are priors on marginal means and their differences.
     max_lag : float, optional
-        Visits further apart than this take the no-dependence value, and cost nothing.
+        For visits further apart than this, the dependence parameter is fixed at the value that
+        means no dependence. That makes long series quick to fit.
     missing : {"drop", "marginalize"}
-        Whether a missed visit is left out, or is integrated out. On a schedule it needs no row.
+        Whether each subject's covariance is built on the visits that they attended, or on the whole
+        schedule with their missed visits integrated out, as SAS and mmrm do. A missed visit needs
+        no row.
     schedule : list or "irregular", optional
         The planned times. By default they are inferred if the subjects share their times.
     engine : {"compiled", "graph"}
-        The fused kernel, or the PyTensor transform alone. A parametrization with no kernel always
-        uses the graph.
+        Whether the likelihood is computed by compiled code, or by a PyTensor graph, which is slower
+        but runs under JAX. A parametrization of your own always uses the graph.
     nugget : bool
-        Whether each response has an independent measurement error on top.
+        Whether each response also has an independent measurement error.
     weights : str, optional
-        A column w of positive numbers. The errors' covariance of two visits is divided by
+        A column w of precision weights. The errors' covariance of two visits is divided by
         ``sqrt(w_j w_k)``, as in SAS. Random effects are not weighted.
 
     Examples
@@ -126,20 +139,34 @@ class JointModel:
         start: Mapping[str, object] | None = None,
         starts: int | None = None,
     ) -> Fit:
-        """The maximum-likelihood fit, which is the mode under flat priors.
-
-        With `reml`, the mean's coefficients are integrated out. That needs the normal family and
-        the identity link.
+        """Fit by maximum likelihood or by REML. Priors are ignored.
 
         Parameters
         ----------
+        reml : bool
+            Whether to maximise the restricted likelihood, as lme4, nlme and mmrm do by default. It
+            needs the normal family and the identity link.
         start : dict, optional
-            Starting values, shaped like a fit's `params`. A part left out takes its default start.
+            Starting values, shaped like a fit's `params`. A part that is left out takes its default
+            start.
         starts : int, optional
             The number of extra starts, which are the same on every call. The fit is the highest
             maximum, and a note lists any others. By default a study of up to 100 subjects and
-            20,000 pairs of visits gets 8. A larger one gets none, and nor does a fit with `start`
-            or a discrete family.
+            20,000 pairs of visits gets 8. A larger study gets none, and nor does a discrete family
+            or a fit with `start`.
+
+        Returns
+        -------
+        Fit
+            The estimates, with standard errors from the observed information.
+
+        Examples
+        --------
+        >>> children = bj.datasets.load("orthodont")
+        >>> formula = "distance | Subject | age ~ Sex * age + (1 + age | Subject)"
+        >>> model = bj.JointModel(formula, children, covariance="independent")
+        >>> model.fit_mle(reml=True).params["beta"]["age"].round(2).item()
+        0.48
         """
         if self._additions:
             warn(
@@ -152,11 +179,31 @@ class JointModel:
     def fit_map(
         self, *, start: Mapping[str, object] | None = None, starts: int | None = None
     ) -> Fit:
-        """The posterior mode under the model's priors.
+        """Find the posterior mode under the model's priors.
 
-        A learned shrinkage strength is set to the mode of its marginal posterior (by Laplace's
-        approximation), and the coefficients to their mode given that strength. `start` and
-        `starts` are as in `fit_mle`.
+        This is far quicker than `sample`, but its intervals take the covariance as known. A learned
+        scale, such as a smooth term's, is set to the mode of its marginal posterior by Laplace's
+        approximation. The coefficients are then at their mode given that scale.
+
+        Parameters
+        ----------
+        start : dict, optional
+            Starting values, shaped like a fit's `params`. A part that is left out takes its default
+            start.
+        starts : int, optional
+            The number of extra starts, as in `fit_mle`.
+
+        Returns
+        -------
+        Fit
+            The estimates, with a normal approximation to the posterior.
+
+        Examples
+        --------
+        >>> children = bj.datasets.load("orthodont")
+        >>> model = bj.JointModel("distance | Subject | age ~ Sex + s(age)", children)
+        >>> model.fit_map().contrast("Sex")["estimate"].round(1).tolist()
+        [2.2]
         """
         refuse_additions(self._additions, "fit_map")
         return Fit.announce(self, "map", start, starts)
@@ -173,15 +220,46 @@ class JointModel:
         thin: int | None = None,
         **pymc_options: Any,
     ) -> "Posterior":
-        """Sample `pymc_model` by NUTS.
+        """Sample the posterior by NUTS, and warn if the draws can't be trusted.
 
-        The same `random_seed` gives the same draws on any number of `cores`. Ctrl-C returns the
-        draws so far. ``target_accept`` and ``max_treedepth`` stay on the fast path. Any other
-        option, such as ``var_names`` (more variables to keep), hands the job to ``pm.sample``.
+        A model with smooths, learned shrinkage or random effects starts with short trial runs,
+        which choose the sampler's step size and thinning. Ctrl-C returns the draws so far.
 
-        A model with learned scales or variance components starts with trial runs, which choose the
-        ``target_accept`` and the `thin` that you leave out. Each chain makes `thin` transitions for
-        each of its `draws`.
+        Parameters
+        ----------
+        draws : int
+            The number of draws that each chain keeps.
+        tune : int
+            The number of warm-up steps in each chain, which are not kept.
+        chains : int
+            The number of chains.
+        cores : int, optional
+            The number of chains that run at once. It does not change the draws.
+        random_seed : int or numpy.random.Generator, optional
+            The same seed gives the same result.
+        progressbar : bool
+            Whether to show progress on standard error.
+        thin : int, optional
+            The number of transitions that a chain makes for each draw that it keeps. By default the
+            trial runs choose it.
+        **pymc_options
+            Further options of ``pm.sample``. ``target_accept`` and ``max_treedepth`` cost nothing.
+            Any other, such as ``var_names``, makes PyMC compile and sample `pymc_model`, which is
+            slower.
+
+        Returns
+        -------
+        Posterior
+            The draws, with their diagnostics. Its `idata` is for ArviZ.
+
+        Examples
+        --------
+        >>> children = bj.datasets.load("orthodont")
+        >>> formula = "distance | Subject | age ~ Sex * age + (1 + age | Subject)"
+        >>> model = bj.JointModel(formula, children, covariance="independent")
+        >>> posterior = model.sample(random_seed=1, progressbar=False)
+        >>> posterior.contrast("Sex", at={"age": 14})["estimate"].round().tolist()
+        [3.0]
         """
         from bayes_jmcm.inference.nuts import sample_nuts
         from bayes_jmcm.results.posterior import Posterior
@@ -204,7 +282,20 @@ class JointModel:
         return Posterior.announce(self, idata, self._additions)
 
     def sample_prior(self, draws: int = 500, *, random_seed: Seed = None) -> "xr.DataTree":
-        """Draws of the parameters and the responses from the priors, which must be proper."""
+        """Draw parameters and responses from the priors, none of which may be flat.
+
+        Parameters
+        ----------
+        draws : int
+            The number of draws.
+        random_seed : int or numpy.random.Generator, optional
+            The same seed gives the same result.
+
+        Returns
+        -------
+        xarray.DataTree
+            It has the groups ``prior`` and ``prior_predictive``, for ArviZ.
+        """
         import pymc as pm
 
         if not self.core.has_proper_prior:
@@ -237,7 +328,15 @@ class JointModel:
         return None if times is None else times.copy()
 
     def design_matrices(self) -> dict[str, pd.DataFrame]:
-        """The matrices that ``beta``, ``lambda`` and ``gamma`` multiply, by subject and time."""
+        """Return the design matrices that the reported coefficients multiply.
+
+        Returns
+        -------
+        dict of DataFrame
+            The keys are ``"beta"``, ``"lambda"``, ``"gamma"`` and any ``"zeros"``. Each has a
+            column for each term. The rows are labelled by subject and time, and those of
+            ``"gamma"`` by subject and the two times of a pair of visits.
+        """
         return self.design.as_written()
 
     @property

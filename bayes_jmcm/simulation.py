@@ -51,10 +51,16 @@ def simulate(
         An ordinal `family` needs ``"cutpoints"``, and its levels are 0, 1 and so on. A
         zero-inflated one needs ``"zeros"``, and a binomial one needs its trials in the `schedule`.
     schedule : DataFrame, optional
-        The ids, times and covariates. Or give a number of `subjects` and their common `times`. Each
-        subject's covariance is built on just their rows, so take missed visits out afterwards.
+        The ids, times and covariates. Each subject's covariance is built on just their rows, so
+        take missed visits out afterwards.
+    subjects : int, optional
+        The number of subjects, if there is no `schedule`.
+    times : list of float, optional
+        The times that those subjects share.
     degrees, covariance, family, link, max_lag, weights
         As for `JointModel`.
+    random_seed : int or numpy.random.Generator, optional
+        The same seed gives the same result.
 
     Returns
     -------
@@ -140,10 +146,34 @@ def replicate(
     n_jobs: int | None = None,
     progressbar: bool = True,
 ) -> pd.DataFrame:
-    """Run a simulation study: call `function` with `n` independent random generators.
+    """Run a simulation study, by calling a function with many independent random generators.
 
-    Each call returns a dict of results, which becomes a row. A call that raises a ``ValueError`` or
-    gives a `ConvergenceWarning` is left out, and counted in ``attrs["n_failed"]``.
+    A call that raises a ``ValueError`` or gives a `ConvergenceWarning` is left out, and counted.
+
+    Parameters
+    ----------
+    function : callable
+        It takes a ``numpy.random.Generator``, and returns a dict of results.
+    n : int
+        The number of replicates.
+    random_seed : int or numpy.random.Generator, optional
+        The same seed gives the same result.
+    n_jobs : int, optional
+        The number of worker processes, as in joblib. It does not change the result.
+    progressbar : bool
+        Whether to show progress on standard error.
+
+    Returns
+    -------
+    DataFrame
+        It has a row for each replicate that succeeded, and a column for each key.
+        ``attrs["n_failed"]`` counts the others.
+
+    Examples
+    --------
+    >>> study = bj.replicate(lambda rng: {"z": rng.normal()}, 5, n_jobs=1, progressbar=False)
+    >>> study.shape
+    (5, 1)
     """
 
     def seeded(seed: int) -> Mapping[Any, Any]:

@@ -33,52 +33,39 @@ include_patterns = [
 # Hidden folders and built files would otherwise be walked, and .venv is large.
 exclude_patterns = [".*", "**/.*", "build"]
 
+
+def pages(folder: str, names: str) -> list[str]:
+    return [f"docs/{folder}/{name}" for name in names.split()]
+
+
 # A page that is in neither of these fails the build.
 navigation_sections = {
-    "Modelling": [
-        "docs/first-model",
-        "docs/models",
-        "docs/forecasts",
-        "docs/means",
-        "docs/trials",
-        "docs/imputation",
-        "docs/parametrizations",
-        "docs/random-effects",
-        "docs/priors",
-        "docs/discrete",
-        "docs/lorelogram",
-        "docs/pymc",
-        "docs/combinations",
-    ],
-    "Using it": [
-        "docs/data",
-        "docs/files",
-        "docs/command-line",
-        "docs/migrating",
-        "docs/upgrading",
-    ],
-    "Examples": ["notebooks/README", "models/README"],
-    "Evidence": ["docs/validation", "docs/studies", "docs/performance"],
-    "Reference": ["docs/reference", "docs/architecture"],
+    "Start": pages("start", "installing first-analysis choosing coming-from"),
+    "Tutorials": ["notebooks/README"],
+    "How-to": pages(
+        "how-to",
+        """data files formulas fitting flexible random-effects sites variance-and-dependence smooths
+        missed-visits means tests forecasts trials imputation discrete lorelogram priors comparing
+        pymc large-data""",
+    ),
+    "Methods": pages(
+        "methods",
+        "model covariance priors fitting schedule means small-samples copula lorelogram checks",
+    ),
+    "Reference": pages(
+        "reference", "api command-line combinations limits warnings glossary upgrading"
+    ),
+    "Evidence": [*pages("evidence", "validation studies performance"), "models/README"],
+    "Developers": pages("developers", "architecture"),
 }
 navigation_children = {
-    "docs/data": ["bayes_jmcm/data/examples/CREDITS"],
-    "docs/reference": [
-        "docs/reference/models",
-        "docs/reference/fit",
-        "docs/reference/bootstrap",
-        "docs/reference/posterior",
-        "docs/reference/lorelogram",
-        "docs/reference/imputation",
-        "docs/reference/pymc",
-        "docs/reference/records",
-        "docs/reference/options",
-        "docs/reference/data",
-        "docs/reference/selection",
-        "docs/reference/plots",
-        "docs/reference/errors",
-    ],
-    "docs/studies": ["studies/README"],
+    "docs/how-to/data": ["bayes_jmcm/data/examples/CREDITS"],
+    "docs/reference/api": pages(
+        "reference/api",
+        """models fit bootstrap posterior lorelogram imputation pymc records options data selection
+        plots errors""",
+    ),
+    "docs/evidence/studies": ["studies/README"],
     "models/README": ["models/published/README"],
     "notebooks/README": ["notebooks/[0-9]*"],
     "studies/README": ["studies/papers/published/README"],

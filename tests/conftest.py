@@ -34,7 +34,7 @@ def pytest_collection_modifyitems(items):
 def pytest_terminal_summary(terminalreporter):
     count = sum(NO_DATA in str(test.longrepr) for test in terminalreporter.stats.get("skipped", []))
     advice = (
-        " To run them, put the files that docs/validation.md lists in one folder, and set "
+        " To run them, put the files that docs/evidence/validation.md lists in one folder, and set "
         "BAYES_JMCM_DATA to it."
     )
     terminalreporter.write_line(

@@ -9,7 +9,7 @@ import pytest
 import bayes_jmcm as bj
 from tests import mixed
 
-PAGE = Path(__file__).parents[1] / "docs" / "combinations.md"
+PAGE = Path(__file__).parents[1] / "docs" / "reference" / "combinations.md"
 
 
 class OwnMCD:

@@ -1,10 +1,14 @@
 """The examples in the README, the manual and the docstrings."""
 
+import ast
 import doctest
 import importlib
+import inspect
 import pkgutil
 import re
 import shlex
+import warnings
+from functools import partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -15,7 +19,7 @@ import bayes_jmcm as bj
 from bayes_jmcm.cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 GUIDES = [ROOT / folder / "README.md" for folder in ("models", "notebooks", "studies")]
 
 
@@ -33,16 +37,20 @@ def failures(examples):
 
 
 @pytest.mark.slow
-def test_the_readmes_example():
-    [source], names = blocks(PAGES[0], "python"), {}
-    exec(source, names)
-    plt.close("all")
-    effect = names["posterior"].contrast("Diet").loc["lupins - barley", "estimate"]
-    assert effect == pytest.approx(-float(re.search(r"give (\S+) points", source)[1]), abs=0.01)
+def test_the_readmes_example(capsys):
+    [source] = blocks(PAGES[0], "python")
+    exec(source, {})
+    [shown] = blocks(PAGES[0], "text")
+    printed, number = capsys.readouterr().out, r"-?\d+\.\d+"
+    assert re.sub(number, "", printed).split() == re.sub(number, "", shown).split()
+    # The draws differ between processors, so each figure may be off in its last digit.
+    expected = [float(text) for text in re.findall(number, shown)]
+    found = [float(text) for text in re.findall(number, printed)]
+    assert found == pytest.approx(expected, abs=0.011)
 
 
 @pytest.mark.slow_after(2)
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "pycon")], ids=lambda p: p.name)
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "pycon")], ids=lambda p: p.stem)
 def test_the_manuals_examples_print_what_it_shows(page, request):
     text = "\n".join(blocks(page, "pycon"))
     if ".sample(" not in text:
@@ -53,7 +61,7 @@ def test_the_manuals_examples_print_what_it_shows(page, request):
 @pytest.mark.slow
 def test_the_manuals_commands(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    [commands] = blocks(ROOT / "docs" / "command-line.md", "sh")
+    [commands] = blocks(ROOT / "docs" / "reference" / "command-line.md", "sh")
     for line in commands.splitlines():
         assert main(shlex.split(line)[1:]) == 0, line
         assert re.search(r"\d\.\d\d", capsys.readouterr().out)
@@ -67,6 +75,46 @@ def test_the_docstrings_examples():
     found = [t for module in modules for t in finder.find(module, extraglobs=shared) if t.examples]
     assert len(found) >= 6
     assert not sum(map(failures, found))
+    plt.close("all")
+
+
+def test_the_docstrings_name_every_column_of_their_table(interpreted):
+    children = bj.datasets.load("orthodont")
+    formula = "distance | Subject | age ~ Sex * age + (1 | Subject)"
+    fit = bj.JointModel(formula, children, covariance="independent").fit_mle(reml=True)
+    fit = fit.kenward_roger()
+    plain = bj.JointModel("distance | Subject | age ~ age", children).fit_mle()
+    lorelogram = bj.Lorelogram("resp | id | age ~ age | lag", bj.datasets.load("ohio"))
+    solved = lorelogram.fit()
+    calls = [
+        *(partial(method) for method in (fit.summary, fit.anova, fit.predict, fit.curves)),
+        *(partial(method) for method in (fit.variance_components, fit.subject_weights)),
+        *(partial(method) for method in (plain.regressogram, lorelogram.empirical)),
+        *(partial(method) for method in (solved.summary, solved.curve, solved.surface)),
+        partial(fit.marginal_means, "Sex"),
+        partial(fit.contrast, "Sex"),
+        partial(fit.derived, lambda means: means.sum(), "Sex"),
+        partial(fit.random_effects, prob=0.9),
+        partial(bj.compare, {"one": plain, "other": plain}),
+        partial(bj.variogram, "distance | Subject | age ~ age", children),
+        partial(bj.select_degrees, "distance | Subject | age ~ 1", children, max_degrees=(3, 1, 1)),
+    ]
+    for call in calls:
+        with warnings.catch_warnings(action="ignore", category=bj.ConvergenceWarning):
+            columns = call().columns
+        returns = inspect.getdoc(call.func).split("Returns\n")[1]
+        assert not [name for name in columns if f"``{name}``" not in returns], call.func
+
+
+def test_the_page_of_warnings_quotes_real_messages():
+    sources = (path.read_text(encoding="utf-8") for path in ROOT.glob("bayes_jmcm/**/*.py"))
+    nodes = (node for source in sources for node in ast.walk(ast.parse(source)))
+    messages = "\n".join(str(node.value) for node in nodes if isinstance(node, ast.Constant))
+    page = (ROOT / "docs" / "reference" / "warnings.md").read_text(encoding="utf-8")
+    first_cells = re.findall(r'^\| (".*?) \|', page, re.MULTILINE)
+    quoted = re.findall(r'"(.*?)"', " ".join(first_cells))
+    assert len(quoted) > 50
+    assert not [words for words in quoted if words not in messages]
 
 
 @pytest.mark.parametrize("page", PAGES + GUIDES, ids=lambda page: str(page.relative_to(ROOT)))

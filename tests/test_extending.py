@@ -1,4 +1,4 @@
-"""A new family with a block of its own, added as ``docs/architecture.md`` says."""
+"""A new family with a block of its own, added as ``docs/developers/architecture.md`` says."""
 
 from dataclasses import dataclass
 

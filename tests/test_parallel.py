@@ -46,7 +46,7 @@ def test_a_dask_cluster(orthodont):
     ):
         with joblib.parallel_config("dask"):
             tables = everything(None)
-        page = (Path(__file__).parents[1] / "docs" / "performance.md").read_text(encoding="utf-8")
+        page = (Path(__file__).parents[1] / "docs/how-to/large-data.md").read_text(encoding="utf-8")
         fit = bj.JointModel(FORMULA, orthodont).fit_mle()
         names = {"scheduler_address": cluster.scheduler_address, "fit": fit}
         exec(page.split("```python")[1].split("```")[0], names)

@@ -114,7 +114,7 @@ def test_the_sites_links_lead_somewhere(pages):
 
 
 def test_mathematics_is_rendered(site, pages):
-    assert pages[site / "docs" / "models.html"].select('math[display="block"] mfrac')
+    assert pages[site / "docs" / "methods" / "model.html"].select('math[display="block"] mfrac')
     for path, page in pages.items():
         for paragraph in page.select("article p"):
             assert "$" not in "".join(paragraph.find_all(string=True, recursive=False)), path

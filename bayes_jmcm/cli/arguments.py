@@ -76,7 +76,10 @@ def build_parser() -> argparse.ArgumentParser:
         "--scale",
         choices=["response", "link"],
         default="response",
-        help="of the means; with --ratio, the logit's gives odds ratios (default: response)",
+        help=(
+            "the scale of the means; with --ratio, link gives odds ratios under the logit "
+            "(default: response)"
+        ),
     )
     _add_inference(trial, "kenward-roger")
     _add_imputation(trial)
@@ -180,7 +183,10 @@ def _add_joint_model(parser: argparse.ArgumentParser, missing: str = "drop") -> 
         help="counts have extra zeros, whose share may follow some terms",
     )
     parser.add_argument(
-        "--points", type=int, metavar="N", help="the fewest at which a discrete family integrates"
+        "--points",
+        type=int,
+        metavar="N",
+        help="the fewest points at which a discrete family's likelihood is integrated",
     )
     parser.add_argument("--nu", type=float, help="use the t family with these degrees of freedom")
     parser.add_argument(
@@ -287,7 +293,10 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         "--wide",
         nargs="*",
         metavar="COLUMN",
-        help="the file has a column for each visit: their names, or their stem, or nothing",
+        help=(
+            "the file has a column for each visit; give their names or common stem, or nothing "
+            "to find them"
+        ),
     )
     group.add_argument(
         "--times", nargs="+", type=float, metavar="T", help="one for each wide column"

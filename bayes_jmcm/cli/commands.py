@@ -86,8 +86,9 @@ def trial(arguments: Namespace) -> None:
     if count_parts(text) == 1 and not is_structure:
         if arguments.nugget or any(set(t.group) >= set(formula.subject) for t in formula.random):
             raise ValueError(
-                "An unstructured covariance already holds a subject's effects and a nugget. Beside "
-                "those, give a --covariance such as independent, or all three parts of the formula."
+                "An unstructured covariance can't be told apart from a subject's random effects "
+                "or a nugget. To use those, give a --covariance such as independent, or write "
+                "all three parts of the formula."
             )
         # A variance for each time and a dependence for each pair of times make it unstructured. A
         # discrete response's variance follows from its mean.
@@ -125,7 +126,9 @@ def _refuse_flags_of_other_method(arguments: Namespace, is_sampled: bool) -> Non
     if is_sampled and arguments.inference:
         raise ValueError("--inference does not go with --method nuts.")
     if is_sampled and arguments.adjust == "holm":
-        raise ValueError("A posterior has no p-values for Holm. Use --adjust simultaneous.")
+        raise ValueError(
+            "Holm's method adjusts p-values, and a posterior has none. Use --adjust simultaneous."
+        )
     given = [name for name in ("seed", *_SAMPLING) if getattr(arguments, name) is not None]
     if given and not (is_sampled or imputation.is_random(arguments)):
         flag = given[0].replace("_", "-")

@@ -304,8 +304,8 @@ class JointCore(Core):
                 )
             if not part.is_seen.all():
                 raise FormulaError(
-                    f"Only their priors tell the terms of the {part.name} part apart, and maximum "
-                    "likelihood ignores priors. Use fit_map or sample."
+                    f"Some terms of the {part.name} part are collinear. Only their priors tell "
+                    "them apart, and maximum likelihood ignores priors. Use fit_map or sample."
                 )
 
     @cached_property

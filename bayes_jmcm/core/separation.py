@@ -30,6 +30,6 @@ def refuse_separation(design: JointDesign, family: Copula, weights: Floats | Non
     named = listing([term for term in terms if term != "Intercept"] or terms)
     raise DataError(
         f"The responses are separated by {named}: in some group they are all at the lowest or the "
-        "highest value, so there is no finite maximum. Use fit_map or sample with the default "
-        "priors, or merge levels."
+        "highest value, so the likelihood has no maximum at finite coefficients. Use fit_map or "
+        "sample with the default priors, or merge levels."
     )

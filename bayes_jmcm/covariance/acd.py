@@ -23,7 +23,11 @@ from bayes_jmcm.covariance.kernel import COEFFICIENT, Kernel, expand_coefficient
 
 @dataclass(frozen=True)
 class ACD(base.Parametrization):
-    """Moving-average coefficients of the standardised response, and innovation variances."""
+    """The alternative Cholesky decomposition.
+
+    The variance part is the log of each innovation variance. The dependence part gives the
+    moving-average coefficients of the standardised response.
+    """
 
     dependence_scale = 2.0
     variance_label = "log innovation variance"

@@ -41,17 +41,20 @@ class Parametrization(SerialCovariance):
 
     @abstractmethod
     def cholesky(self, log_variance: Tensor, dependence: Tensor) -> Tensor:
-        """The lower Cholesky factor of the covariance, as a differentiable PyTensor graph.
+        """Return the lower Cholesky factor of the covariance, as a differentiable PyTensor graph.
 
         Parameters
         ----------
         log_variance : tensor, shape (..., m)
+            The variance part at each of m visits.
         dependence : tensor, shape (..., m (m - 1) / 2)
-            Pairs are in ``numpy.tril_indices(m, -1)`` order.
+            The dependence part at each pair of visits, in the order of
+            ``numpy.tril_indices(m, -1)``.
 
         Returns
         -------
         tensor, shape (..., m, m)
+            The factor C, such that the covariance is ``C @ C.T``.
         """
 
     def serial_factor(

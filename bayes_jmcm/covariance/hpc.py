@@ -35,7 +35,10 @@ _USE_THE_BOUNDED_LINK = 'Use the bounded link, covariance=bj.HPC(link="arctan").
 
 @dataclass(frozen=True)
 class HPC(base.Parametrization):
-    """Angles of the correlation matrix, and marginal variances.
+    """The hyperspherical parametrization of the correlation's Cholesky factor.
+
+    The variance part is each visit's log variance, and the dependence part is an angle for each
+    pair of visits. A right angle means no dependence, and a smaller one a higher correlation.
 
     Parameters
     ----------

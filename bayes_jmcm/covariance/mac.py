@@ -20,7 +20,11 @@ from bayes_jmcm.covariance.kernel import Kernel
 
 @dataclass(frozen=True)
 class MAC(base.Parametrization):
-    """Moving-average coefficients and innovation variances."""
+    """The moving-average Cholesky factor.
+
+    The variance part is the log of each innovation variance. The dependence part gives the
+    coefficients of the earlier innovations in each response.
+    """
 
     dependence_scale = 2.0
     variance_label = "log innovation variance"

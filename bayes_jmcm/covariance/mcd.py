@@ -20,7 +20,11 @@ from bayes_jmcm.covariance.kernel import COEFFICIENT, Kernel, expand_coefficient
 
 @dataclass(frozen=True)
 class MCD(base.Parametrization):
-    """Autoregressive coefficients and innovation variances."""
+    """The modified Cholesky decomposition, which regresses each response on the earlier ones.
+
+    The dependence part gives those autoregressive coefficients. The variance part is the log of the
+    innovation variance, which is what the regression leaves.
+    """
 
     variance_label = "log innovation variance"
     dependence_label = "autoregressive coefficient"

@@ -31,7 +31,11 @@ _FORWARD, _BACKWARD, _STATE = 0, 1, 2
 
 @dataclass(frozen=True)
 class PAC(base.Parametrization):
-    """Fisher's z of the partial autocorrelations, and marginal variances."""
+    """The parametrization by partial autocorrelations.
+
+    The variance part is each visit's log variance. The dependence part is Fisher's z of the
+    correlation of two visits, given the visits between them.
+    """
 
     has_marginal_variances = True
     fisher_scale = FisherScale()

@@ -160,7 +160,20 @@ class SerialCovariance(ABC):
         return self
 
     def decompose(self, covariance: ArrayLike) -> tuple[Floats, Floats]:
-        """Return the log variances and the dependence that give a covariance, (..., m, m)."""
+        """Return the log variances and the dependence parameters that give a covariance matrix.
+
+        Parameters
+        ----------
+        covariance : array, shape (..., m, m)
+            Positive definite matrices.
+
+        Returns
+        -------
+        log_variance : array, shape (..., m)
+            The variance part at each visit.
+        dependence : array, shape (..., m (m - 1) / 2)
+            The dependence part at each pair, in the order of ``numpy.tril_indices(m, -1)``.
+        """
         raise NotImplementedError(f"{self.name} has no decompose method.")
 
     def cautions(self, dependence: Floats) -> list[str]:

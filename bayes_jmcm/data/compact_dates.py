@@ -66,7 +66,7 @@ def dates_by_format(column: pd.Series, form: str) -> pd.Series:
         ) from None
     if (wrong := dates.isna() & text.notna()).any():
         raise DataError(
-            f"In {column.name!r}, {text[wrong].iloc[0]!r} is no date of the form {form}. If it "
+            f"In {column.name!r}, {text[wrong].iloc[0]!r} is not a date of the form {form}. If it "
             "means missing, say so with na_values (--na-values)."
         )
     return pd.Series(dates.array.take(codes, allow_fill=True))

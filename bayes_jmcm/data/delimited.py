@@ -71,8 +71,8 @@ def read_grid(
             if limits.is_nearly_empty(len(lengths), widest, filled):
                 raise DataError(
                     f"Line {line_numbers[lengths.index(widest)]} of {path.name} has {widest:,} "
-                    f"values, but most lines have {median_low(lengths):,}, so it is no table. "
-                    "Remove that line, or give the separator (--separator)."
+                    f"values, but most lines have {median_low(lengths):,}, so the file can't be "
+                    "read as a table. Remove that line, or give the separator (--separator)."
                 )
             limits.check_table(path.name, len(lengths), widest)
             padded = [row + [""] * (widest - len(row)) for row in rows]

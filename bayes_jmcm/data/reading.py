@@ -55,6 +55,8 @@ def read_table(
 
     Parameters
     ----------
+    path : str or path
+        The file to read.
     sheet : str or int, optional
         The worksheet, or the table in an R or SAS transport file, by name or by position from 0.
     header : bool, optional
@@ -83,6 +85,17 @@ def read_table(
         Columns that identify subjects, so that ``1.1`` and ``1.10`` stay distinct.
     needed : list of str, optional
         The columns that matter. An ambiguous column outside them is left as text.
+
+    Returns
+    -------
+    DataFrame
+        The table, with its notes in ``attrs["notes"]``.
+
+    Examples
+    --------
+    >>> from importlib.resources import files
+    >>> bj.read_table(files("bayes_jmcm") / "data/examples/milk.csv").shape
+    (1337, 4)
     """
     path, remarks = Path(path).expanduser(), Remarks()
     if decimal is not None:

@@ -28,13 +28,15 @@ def to_long(
     value: str | None = None,
     times: Sequence[float] | None = None,
 ) -> pd.DataFrame:
-    """Reshape a wide table. Other columns are repeated, and an empty cell becomes a missing value.
+    """Reshape a wide table, with a column for each visit, to one row for each visit.
 
-    The index is repeated too, as columns. One with no name becomes ``row_name``, unless it only
-    numbers the rows.
+    The other columns and the index are repeated, and an empty cell becomes a missing value. An
+    index with no name becomes the column ``row_name``, unless it only numbers the rows.
 
     Parameters
     ----------
+    data : DataFrame
+        The wide table, with one row for each subject.
     columns : str or list of str, optional
         The repeated measurements: a list of columns, or the stem that their names share. By
         default, every set of names that differ only in a number, such as ``week0``, ``week4``.
@@ -45,6 +47,11 @@ def to_long(
         The names of the new columns. The value's is by default the stem, or else ``value``.
     times : list of float, optional
         One for each column. By default they are the numbers in the names.
+
+    Returns
+    -------
+    DataFrame
+        The long table: the id and the other columns, then the time and the value.
 
     Examples
     --------
@@ -223,7 +230,7 @@ def _times_in(names: list[re.Match[str]]) -> list[float]:
         return times
     warn(
         f"The hyphen in {names[has_hyphen.index(True)].string!r} was read as a minus sign. If it "
-        "is none, give the times with times (--times).",
+        "is only a separator, give the times with times (--times).",
         DataWarning,
     )
     return [-time if is_minus else time for time, is_minus in zip(times, has_hyphen, strict=True)]

@@ -10,7 +10,14 @@ from bayes_jmcm.families.ordinal import Ordinal
 
 @dataclass(frozen=True)
 class Bernoulli(Ordinal):
-    """Two levels, of which the higher is the event. `points` is as in `Ordinal`."""
+    """Binary responses, joined by a Gaussian copula. The higher of the two levels is the event.
+
+    Parameters
+    ----------
+    points : int, optional
+        The fewest points at which to integrate a subject's likelihood. Raise it if a result warns
+        of its integration error.
+    """
 
     def __str__(self) -> str:
         return "Bernoulli"

@@ -16,9 +16,17 @@ from bayes_jmcm.likelihood.margins.base import Margin
 class BetaBinomial(Binomial):
     """Successes out of n correlated trials, with the variance ``n p (1 - p) (1 + (n - 1) rho)``.
 
-    The formula's variance part is a linear model for the logit of rho, the correlation between two
-    trials of one visit. Its coefficients are reported as ``lambda``, and are minus those of
-    glmmTMB's ``dispformula``. The mean part, `trials` and `points` are as in `Binomial`.
+    The formula's mean part is the link of p. Its variance part is a linear model for the logit of
+    rho, the correlation between two trials of one visit. Those coefficients are reported as
+    ``lambda``, and are minus those of glmmTMB's ``dispformula``.
+
+    Parameters
+    ----------
+    trials : str
+        The column that holds each visit's number of trials.
+    points : int, optional
+        The fewest points at which to integrate a subject's likelihood. Raise it if a result warns
+        of its integration error.
     """
 
     dispersion = Dispersion(

@@ -32,7 +32,8 @@ class Binomial(Copula):
     trials : str
         The column that holds each visit's number of trials.
     points : int, optional
-        The fewest points at which to integrate a subject's likelihood, as in `Ordinal`.
+        The fewest points at which to integrate a subject's likelihood. Raise it if a result warns
+        of its integration error.
     """
 
     trials: str | None = None

@@ -157,7 +157,8 @@ class Copula(Family):
         if name != "compiled" or parametrization.kernel_recipe is None:
             raise ValueError(
                 "A discrete family needs the compiled engine, and so a built-in covariance. Its "
-                "likelihood is an integral with no closed form, which only the kernel computes."
+                "likelihood is an integral with no closed form, which only the compiled engine "
+                "computes."
             )
         rough_fit = partial(_rough_fit, self.blocks(design, parametrization, link))
         process, design = self.process(design, parametrization, link), design.for_engine()

@@ -75,7 +75,7 @@ def pearson_caution(margin: Margin, design: JointDesign, name: str, wider: str) 
     # sqrt(2 / n), so 5 / sqrt(n) is about 3.5 sds. A NaN gives no warning.
     if not abs(math.log(dispersion)) > max(math.log(_DISPERSED), 5 / math.sqrt(len(response))):
         return []
-    remedies, harm = ["a point fit's robust(), whose errors allow for that"], ""
+    remedies, harm = ["a point fit's robust(), whose standard errors allow for that"], ""
     # Under a latent correlation, a wrong variance can bias the estimates themselves. Sandwich
     # errors can't mend that, so the advice is then to fit under independence.
     if design.dependence.size or design.effects:
@@ -90,7 +90,7 @@ def pearson_caution(margin: Margin, design: JointDesign, name: str, wider: str) 
         remedies.insert(0, 'family="bernoulli"')
     return [
         f"The counts vary {dispersion:.3g} times as much as {name} counts do, so the model's "
-        f"own errors are off.{harm} Use {', or '.join(remedies)}."
+        f"standard errors are wrong.{harm} Use {', or '.join(remedies)}."
     ]
 
 

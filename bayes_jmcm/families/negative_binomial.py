@@ -13,11 +13,20 @@ from bayes_jmcm.likelihood.margins.base import Margin
 
 @dataclass(frozen=True)
 class NegativeBinomial(Poisson):
-    """Counts with mean mu and variance ``mu + alpha mu^2``, joined by a Gaussian copula.
+    """Counts with the mean mu and the variance ``mu + alpha mu^2``, joined by a Gaussian copula.
 
-    The formula's variance part is a linear model for the log of the dispersion alpha, and its
-    coefficients are reported as ``lambda``. Alpha is 1 / theta in the notation of lme4's
-    ``glmer.nb``. The log link, `points` and `zero_inflated` are as in `Poisson`.
+    The formula's mean part is log mu. Its variance part is a linear model for the log of the
+    dispersion alpha, and those coefficients are reported as ``lambda``. Alpha is 1 / theta in the
+    notation of lme4's ``glmer.nb``.
+
+    Parameters
+    ----------
+    points : int, optional
+        The fewest points at which to integrate a subject's likelihood. Raise it if a result warns
+        of its integration error.
+    zero_inflated : bool or str
+        Whether a share of the responses are extra zeros, or terms for the logit of that share, as
+        in `Poisson`.
     """
 
     dispersion = Dispersion("log of alpha, in the variance mu + alpha mu^2", "log dispersion", -1)

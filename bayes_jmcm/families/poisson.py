@@ -29,7 +29,8 @@ class Poisson(Copula):
     Parameters
     ----------
     points : int, optional
-        The fewest points at which to integrate a subject's likelihood, as in `Ordinal`.
+        The fewest points at which to integrate a subject's likelihood. Raise it if a result warns
+        of its integration error.
     zero_inflated : bool or str
         Whether a share of the responses are extra zeros. Terms such as ``"arm + time"`` give the
         logit of that share a formula, whose coefficients are reported as ``zeros``. The mean part

@@ -34,8 +34,8 @@ def check_model(model: object) -> None:
         )
     if groupings := [effect.group for effect in model.design.groupings]:
         raise ValueError(
-            f"Imputation takes the subjects to be independent, and has no place for the random "
-            f"effects of {listing(groupings)}. Give that grouping fixed effects."
+            "Imputation takes the subjects to be independent, so it can't use the random effects "
+            f"of {listing(groupings)}. Give that grouping fixed effects."
         )
 
 

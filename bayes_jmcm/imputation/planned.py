@@ -105,9 +105,9 @@ class PlannedVisits:
                 first = self.describe_visit(*divmod(int(gaps.argmax()), len(self.times)))
                 raise DataError(
                     f"The {user} needs {name!r} at every planned visit, but it is missing at "
-                    f"{gaps.sum():,} of them, such as that of {first}. It follows neither from the "
-                    "subject nor from the visit. Give those visits rows with that value and no "
-                    "response, or leave the column out."
+                    f"{gaps.sum():,} of them, such as that of {first}. It can't be worked out "
+                    "from the subject or from the visit. Give those visits rows with that value "
+                    "and no response, or leave the column out."
                 )
 
     @cached_property

@@ -73,17 +73,19 @@ def impute(
         REML, with the jackknife's standard errors.
     draws : int
         The number of imputed data sets, for ``"bayes"``.
-    random_seed : optional
-        The same seed gives the same imputations.
+    random_seed : int or numpy.random.Generator, optional
+        The same seed gives the same result.
     n_jobs : int, optional
         The number of processes for the jackknife's refits.
     progressbar : bool
+        Whether to show progress on standard error.
     **sampling
         Further arguments of `JointModel.sample`, such as ``chains``.
 
     Returns
     -------
     Imputation
+        The completed data, to be analysed by its ``analyse``.
 
     Examples
     --------
@@ -144,9 +146,19 @@ class Imputation:
             warn(caution, DataWarning)
 
     def under(self, strategy: str) -> "Imputation":
-        """The same imputation under another `strategy`, with the same random numbers.
+        """Return the same imputation under another strategy, with the same random numbers.
 
-        The model is fitted again only if that changes which responses it may use.
+        The model is fitted again only if the strategy changes which responses it may use.
+
+        Parameters
+        ----------
+        strategy : {"MAR", "JR", "CR", "CIR", "LMCF"}
+            The strategy, as in `impute`.
+
+        Returns
+        -------
+        Imputation
+            A new object. This one is left as it is.
         """
         return Imputation(self._imputer, self._events.under(strategy), is_strategy_chosen=True)
 
@@ -159,7 +171,7 @@ class Imputation:
         null: float | None = None,
         alternative: str = "two-sided",
     ) -> pd.DataFrame:
-        """Each arm's difference from its reference at each visit, by least squares on `terms`.
+        """Estimate each arm's difference from its reference at each visit, by least squares.
 
         Parameters
         ----------
@@ -169,8 +181,12 @@ class Imputation:
         delta : dict, optional
             For some arms, an amount to add to the imputed values from each event on. It is one
             number, a list with one for each planned visit, or a dict by visit.
-        prob, null, alternative
-            As in `Fit.contrast`.
+        prob : float
+            The probability that each interval covers.
+        null : float, optional
+            The value that is tested, such as a non-inferiority margin. It is 0 by default.
+        alternative : {"two-sided", "greater", "less"}
+            The side of `null` that the test looks for. Intervals are always two-sided.
 
         Returns
         -------
@@ -183,9 +199,18 @@ class Imputation:
         return self._by_visit(terms, delta, self._contrasts, question)
 
     def means(self, terms: str, *, delta: Delta = None, prob: float = 0.95) -> pd.DataFrame:
-        """Each arm's adjusted mean at each visit. The arguments are as in `analyse`.
+        """Estimate each arm's adjusted mean at each visit.
 
         It is the average prediction over all the subjects, with each one put in that arm.
+
+        Parameters
+        ----------
+        terms : str
+            The arm and any covariates, such as ``"arm + baseline"``, as in `Imputation.analyse`.
+        delta : dict, optional
+            Amounts to add to the imputed values, by arm, as in `Imputation.analyse`.
+        prob : float
+            The probability that each interval covers.
 
         Returns
         -------
@@ -206,12 +231,20 @@ class Imputation:
         null: float | None = None,
         alternative: str = "two-sided",
     ) -> pd.DataFrame:
-        """`analyse` at the last visit, for every combination of some arms' deltas.
+        """Repeat `analyse` at the last visit, for every combination of some arms' deltas.
 
         Parameters
         ----------
+        terms : str
+            The arm and any covariates, such as ``"arm + baseline"``, as in `Imputation.analyse`.
         deltas : dict
             For one arm or more, the amounts to try, such as ``{"drug": range(7)}``.
+        prob : float
+            The probability that each interval covers.
+        null : float, optional
+            The value that is tested, such as a non-inferiority margin. It is 0 by default.
+        alternative : {"two-sided", "greater", "less"}
+            The side of `null` that the test looks for. Intervals are always two-sided.
 
         Returns
         -------
@@ -247,7 +280,12 @@ class Imputation:
         return table
 
     def datasets(self, *, delta: Delta = None) -> pd.DataFrame:
-        """The completed data as one long table, for other software. `delta` is as in `analyse`.
+        """Return the completed data as one long table, for other software.
+
+        Parameters
+        ----------
+        delta : dict, optional
+            Amounts to add to the imputed values, by arm, as in `Imputation.analyse`.
 
         Returns
         -------
@@ -341,7 +379,8 @@ class Imputation:
         followers = [name for name in planned.set_by_arm if name in model.study.formula.covariates]
         if followers := [name for name in followers if name != planned.arms.name]:
             notes.append(
-                f"The arm sets {listing(followers)}, which changes with it in a reference."
+                f"The arm determines {listing(followers)}, so a subject's reference mean takes "
+                "the reference arm's value of it."
             )
         if model.study.schedule.skipped:
             notes.append('The imputation model was refitted with missing="marginalize".')
@@ -357,7 +396,15 @@ class Imputation:
         return self.fit.problems + self._cautions
 
     def save(self, path: object) -> NoReturn:
-        """Refused: a saved file holds one fit. Write `datasets` to a file, or `fit.save`."""
+        """Refuse to save, because a saved file holds one fit and no imputation.
+
+        Write `datasets` to a file instead, or save the imputation model's `fit`.
+
+        Parameters
+        ----------
+        path : object
+            It is not used.
+        """
         raise ValueError(
             "An imputation has no saved form. Write datasets() to a file, save the imputation "
             "model with fit.save, or impute again with the same random_seed."

@@ -66,7 +66,13 @@ class SensitivityTables:
         return [f"In the imputation: {x}" for x in found if x not in self.trial.fit.problems]
 
     def as_text(self) -> dict[str, tuple[str, pd.DataFrame]]:
-        """Return each table's caption and formatted cells, by the table's title."""
+        """Return each table's caption and formatted cells, by the table's title.
+
+        Returns
+        -------
+        dict
+            For each title, a caption and a DataFrame of text.
+        """
         first = self.imputations[0]
         used = " ".join(each.strategy for each in self.imputations).split()
         names = [f"{name} is {meaning}." for name, meaning in STRATEGIES.items() if name in used]
@@ -103,7 +109,13 @@ class SensitivityTables:
         return tables
 
     def report(self, path: str | PathLike[str]) -> None:
-        """Write the trial's report, with the sensitivity analysis after the main one."""
+        """Write the trial's report, with the sensitivity analysis after the main one.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. One that exists is replaced.
+        """
         from bayes_jmcm.report import write_report
 
         write_report(self.trial.fit, Path(path), self.trial, self)
@@ -148,14 +160,17 @@ def sensitivity_tables(
         all, but not its adjustment for multiplicity.
     imputations : Imputation or list of them
         One for each strategy, by one method. `Imputation.under` makes them without a refit.
-    terms, delta
-        As in `Imputation.analyse`.
+    terms : str
+        The arm and any covariates, such as ``"arm + baseline"``, as in `Imputation.analyse`.
+    delta : dict, optional
+        Amounts to add to the imputed values, by arm, as in `Imputation.analyse`.
     deltas : dict, optional
         A grid for the first imputation's `Imputation.tipping_point`, in place of `delta`.
 
     Returns
     -------
     SensitivityTables
+        Print it, or write it to a page with its ``report``.
     """
     listed = [imputations] if isinstance(imputations, Imputation) else list(imputations)
     if (

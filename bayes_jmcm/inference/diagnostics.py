@@ -34,6 +34,10 @@ class Diagnostics:
     ----------
     table : pandas.DataFrame
         ``ess_bulk``, ``ess_tail`` and ``r_hat`` for each parameter.
+    chains, draws : int
+        The number of chains, and of draws in each.
+    divergences : int
+        The number of draws that diverged, over all chains.
     target_accept : float
         The acceptance rate that the step size was tuned for, or 0 if it is not on record.
     """

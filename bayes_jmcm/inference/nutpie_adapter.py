@@ -20,7 +20,7 @@ from bayes_jmcm.inference.tuning import Run
 
 _NO_START = (
     "The sampler can't start, because the search for the posterior's mode ended at a singular "
-    "covariance matrix. The data don't carry this many variance and dependence parameters. Try "
+    "covariance matrix. The data can't support this many variance and dependence parameters. Try "
     'fewer, or covariance="flexible".'
 )
 

@@ -161,7 +161,7 @@ def _sample_direct(
 
     if target.needs_trials and run.tune >= FEWEST_TUNING_STEPS:
         if progressbar:
-            print("Trial runs are fitting the sampler to this posterior.", file=sys.stderr)
+            print("Short trial runs are tuning the sampler for this posterior.", file=sys.stderr)
         run = tuned(target, run, "target_accept" not in nuts, try_out)
     run = replace(run, thin=int(thin or run.thin))
     trace = run_nutpie(run, chains, cores, seed, progressbar)

@@ -29,5 +29,5 @@ def dropout_problems(design: LorelogramDesign) -> list[str]:
         f"Subjects more often miss the next visit after a {side} response (p < {_LEVEL}). A "
         "lorelogram needs visits to be missed completely at random, so its estimates may be "
         "biased, the trend over time most of all. Impute the missed responses several times, or "
-        "use a model with a full likelihood."
+        "use a JointModel with the Bernoulli or ordinal family."
     ]

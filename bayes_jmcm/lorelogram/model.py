@@ -48,12 +48,15 @@ def _warn_if_draws_meant[**Options, Sampled](
 class Lorelogram:
     """Regressions for the mean and the pairwise log odds ratio of a binary or ordinal series.
 
+    This is a model of the kind that estimating equations (GEE) fit. It has no full likelihood.
+
     Parameters
     ----------
     formula : str
         ``response | subject | time ~ mean | association``. The association has a row for each pair
         of a subject's visits, and can use ``lag``, ``pair``, ``earlier()`` and ``later()``.
     data : DataFrame
+        The data in long form, with one row for each visit, in any order.
     link : {"logit", "probit", "cloglog"}
         The link of P(Y = 1), or for an ordinal response of P(Y > c).
     max_lag : float, optional
@@ -89,16 +92,31 @@ class Lorelogram:
         bins: int | Sequence[float] | None = None,
         prob: float = 0.95,
     ) -> pd.DataFrame:
-        """Crude log odds ratios, with intervals that allow for clustering by subject.
+        """Tabulate crude log odds ratios, with intervals that allow for clustering by subject.
 
         Parameters
         ----------
         correction : float
-            Added to each cell of each 2 x 2 table.
+            The number that is added to each cell of each 2 x 2 table.
         by : {"lag", "pair"}
             One table for each lag, or for each pair of times. Neither adjusts for the mean part.
         bins : int or list of float, optional
             A number of bins of lag or time, or their edges. By default irregular values get 12.
+        prob : float
+            The probability that each interval covers.
+
+        Returns
+        -------
+        DataFrame
+            It is indexed by ``lag``, or by ``earlier`` and ``later``. It has ``estimate``,
+            ``lower``, ``upper`` and ``stderr``, the number of ``pairs``, and the cells ``n00``,
+            ``n01``, ``n10`` and ``n11`` of the 2 x 2 table.
+
+        Examples
+        --------
+        >>> model = bj.Lorelogram("resp | id | age ~ age + smoke | lag", bj.datasets.load("ohio"))
+        >>> model.empirical()["estimate"].round(1).tolist()
+        [2.2, 1.8, 2.0]
         """
         table = empirical(self.design, correction, by, bins, prob)
         for problem in self.core.dropout:
@@ -108,7 +126,7 @@ class Lorelogram:
     def fit(
         self, shrinkage: float | str | Shrinkage = 0.0, *, working: str = "lorelogram"
     ) -> LorelogramFit:
-        """Solve the paired estimating equations.
+        """Solve the estimating equations for the mean and the odds ratios.
 
         Parameters
         ----------
@@ -116,7 +134,19 @@ class Lorelogram:
             The strength of the penalty toward a constant log odds ratio, as in `Shrinkage`.
             ``"mse"`` minimises the largest eigenvalue of the approximate mean squared error.
         working : {"lorelogram", "independence"}
-            The working covariance of the mean's equation.
+            The working covariance of the mean's estimating equation: the one that the fitted odds
+            ratios imply, or none.
+
+        Returns
+        -------
+        LorelogramFit
+            The estimates, with sandwich standard errors.
+
+        Examples
+        --------
+        >>> model = bj.Lorelogram("resp | id | age ~ age + smoke | lag", bj.datasets.load("ohio"))
+        >>> model.fit().params["beta"]["smoke"].round(2).item()
+        0.26
         """
         self.core.check_parametric()
         check_choice("working", working, ("lorelogram", "independence"))
@@ -150,9 +180,21 @@ class Lorelogram:
         ----------
         df : float, list of float or "cv"
             The trace of each smoother: 2 is a line. ``"cv"`` chooses it by leaving out subjects.
+        working : {"lorelogram", "independence"}
+            The working covariance of the mean's estimating equation: the one that the fitted odds
+            ratios imply, or none.
         jackknife : {"exact", "one-step"}, optional
             Each subject is left out by a full refit, or by one scoring step from the estimate,
             which understates an influential subject. By default it is exact unless that is slow.
+        n_jobs : int, optional
+            The number of worker processes, as in joblib. It does not change the result.
+        progressbar : bool
+            Whether to show progress on standard error.
+
+        Returns
+        -------
+        SmoothLorelogram
+            The estimates, with jackknife standard errors.
         """
         check_choice("working", working, ("lorelogram", "independence"))
         check_choice("jackknife", jackknife or "exact", ("one-step", "exact"))
@@ -192,10 +234,28 @@ class Lorelogram:
         ----------
         shrinkage : Shrinkage, float or None
             The prior on the association. None gives the weak default prior.
+        draws : int
+            The number of draws that each chain keeps.
         priors : dict, optional
             Priors for ``"beta"``, ``"alpha"`` and ``"means"``, as in `JointModel`. One for
-            ``"alpha"`` takes the place of `shrinkage`. The other arguments are as in
-            `JointModel.sample`.
+            ``"alpha"`` takes the place of `shrinkage`.
+        tune : int
+            The number of warm-up steps in each chain, which are not kept.
+        chains : int
+            The number of chains.
+        cores : int, optional
+            The number of chains that run at once. It does not change the draws.
+        random_seed : int or numpy.random.Generator, optional
+            The same seed gives the same result.
+        progressbar : bool
+            Whether to show progress on standard error.
+        **pymc_options
+            Further options of ``pm.sample``, as in `JointModel.sample`.
+
+        Returns
+        -------
+        LorelogramPosterior
+            The draws, with their diagnostics.
         """
         from bayes_jmcm.inference.nuts import sample_nuts
 

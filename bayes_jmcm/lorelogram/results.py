@@ -46,16 +46,33 @@ class LorelogramResult(Result):
         at: At | None = None,
         prob: float = 0.95,
     ) -> pd.DataFrame:
-        """The log odds ratio by lag: ``estimate``, ``sd``, and pointwise ``lower`` and ``upper``.
+        """Tabulate the fitted log odds ratio by lag, with a pointwise band.
 
         Parameters
         ----------
         lags : list of float, optional
-            By default the lags in the data, or a grid over them if they are irregular.
+            The lags. By default they are those in the data, or a grid over them if they are
+            irregular.
         start : float, optional
-            The time of the earlier visit, where that matters. By default the first time.
+            The time of the earlier visit, if the association depends on it. By default it is the
+            first time.
         at : dict, optional
-            Values of the association's covariates. By default a factor's first level, or a median.
+            Values of the association's covariates. By default a factor is at its first level, and a
+            number at its median.
+        prob : float
+            The probability that each interval covers.
+
+        Returns
+        -------
+        DataFrame
+            It is indexed by ``lag``, and has ``estimate``, its standard error or posterior sd
+            ``sd``, and the limits ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> model = bj.Lorelogram("resp | id | age ~ age + smoke | lag", bj.datasets.load("ohio"))
+        >>> model.fit().curve()["estimate"].round(1).tolist()
+        [2.2, 2.0, 1.7]
         """
         lags = self._lags(lags)
         return self._summarised(lags, start, at, prob).set_axis(pd.Index(lags, name="lag"))
@@ -63,7 +80,24 @@ class LorelogramResult(Result):
     def surface(
         self, times: ArrayLike | None = None, *, at: At | None = None, prob: float = 0.95
     ) -> pd.DataFrame:
-        """The log odds ratio for each pair of `times`, by default the data's, or their bins."""
+        """Tabulate the fitted log odds ratio for each pair of times.
+
+        Parameters
+        ----------
+        times : list of float, optional
+            The times. By default they are those in the data, or bins of them if they are irregular.
+        at : dict, optional
+            Values of the association's covariates. By default a factor is at its first level, and a
+            number at its median.
+        prob : float
+            The probability that each interval covers.
+
+        Returns
+        -------
+        DataFrame
+            It is indexed by the times ``earlier`` and ``later``, and has ``estimate``, its standard
+            error or posterior sd ``sd``, and the limits ``lower`` and ``upper``.
+        """
         study = self.core.study
         if times is None:
             grid = bin_values(study.visits.time, None)[1]
@@ -77,19 +111,44 @@ class LorelogramResult(Result):
         return self._summarised(later - earlier, earlier, at, prob).set_axis(index)
 
     def predict(self, new: Data = None, *, prob: float = 0.95) -> pd.DataFrame:
-        """Marginal probabilities: ``mean``, its error ``sd``, and its ``lower`` and ``upper``.
+        """Estimate the marginal probability of the event, or of each ordinal level.
 
-        The table has the index of `new`, by default the fitted rows. It gives the probability of
-        the event for a binary response, and of each level for an ordinal one. `new` needs only the
-        mean part's columns.
+        Parameters
+        ----------
+        new : DataFrame, optional
+            The rows to predict, which need only the mean part's columns. By default they are the
+            fitted rows.
+        prob : float
+            The probability that each interval covers.
+
+        Returns
+        -------
+        DataFrame
+            It has the index of `new`, and the probability ``mean``, its standard error ``sd``, and
+            its limits ``lower`` and ``upper``.
         """
         return probabilities(self.core, self.uncertainty, new, prob)
 
     def wald_test(self, terms: Hypothesis, parameter: str = "beta") -> TestResult:
-        """Test that some coefficients of ``"beta"`` or ``"alpha"`` are all zero, as a `Fit` does.
+        """Test that some coefficients of one part are all zero.
 
         A posterior is approximated by a normal distribution for the test. A shrunk or smoothed
         association can't be tested.
+
+        Parameters
+        ----------
+        terms : str, list of str or DataFrame
+            The names of coefficients or of whole terms. A DataFrame tests that the linear
+            combination in each of its rows is zero, and has a column for each coefficient that it
+            involves.
+        parameter : {"beta", "alpha"}
+            The part that has the coefficients: the mean or the association.
+
+        Returns
+        -------
+        TestResult
+            The ``statistic``, ``df`` and ``p_value``. Its ``notes`` say what was tested, where that
+            may surprise.
         """
         if parameter == "alpha" and self._is_penalised:
             raise ValueError(
@@ -99,7 +158,14 @@ class LorelogramResult(Result):
         return self._wald().test(terms, parameter)
 
     def anova(self) -> pd.DataFrame:
-        """Type III tests of the mean's terms, as `Fit.anova` gives them."""
+        """Test each term of the mean by type III hypotheses, as `Fit.anova` does.
+
+        Returns
+        -------
+        DataFrame
+            It has a row for each term, with ``num_df``, ``den_df``, ``F`` and ``p_value``. An
+            infinite ``den_df`` means a chi-squared test.
+        """
         return self._wald().anova()
 
     @property
@@ -175,10 +241,29 @@ class _Solved(LorelogramResult):
         self.solution = solution
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """Tabulate the estimates, with standard errors that allow for clustering by subject.
+
+        Parameters
+        ----------
+        prob : float
+            The probability that each interval covers.
+
+        Returns
+        -------
+        DataFrame
+            It is indexed by ``parameter`` and ``term``, and has ``estimate``, ``stderr``, the
+            limits ``lower`` and ``upper``, and the ``p_value`` for a coefficient being zero.
+        """
         return super().summary(prob).rename(columns={"sd": "stderr"})
 
     def stderr(self) -> dict[str, Any]:
-        """Standard errors that allow for clustering by subject, shaped like `params`."""
+        """Return standard errors that allow for clustering by subject.
+
+        Returns
+        -------
+        dict
+            A Series by term for each group of parameters, shaped like `params`.
+        """
         return self._by_group(self.summary()["stderr"])
 
     @property
@@ -251,7 +336,14 @@ class SmoothLorelogram(_Solved):
         return pd.DataFrame(self.solution.tuning_table, columns=["df", "deviance"])
 
     def partial_residuals(self) -> pd.DataFrame:
-        """Each pair's ``lag``, and its fitted value plus its standardised residual product."""
+        """Return the partial residuals, to plot beside the fitted curve.
+
+        Returns
+        -------
+        DataFrame
+            It has a row for each pair of visits, with its ``lag``. The ``value`` is its fitted log
+            odds ratio plus the standardised product of its residuals.
+        """
         design, values = self.core.design, []
         equations = Equations(design, self.core.link).by_block(self.solution.parameters)
         # Each block yields two equations, and the second is the association's.
@@ -284,9 +376,27 @@ class LorelogramPosterior(Sampled, LorelogramResult):
         start: float | None = None,
         at: At | None = None,
     ) -> float:
-        """The probability that the log odds ratio at a lag is above a threshold.
+        """Return the probability that the log odds ratio at a lag is above a threshold.
 
         At a long lag, a high probability marks a lasting trait, and a low one a passing state.
+
+        Parameters
+        ----------
+        lag : float
+            The time between the two visits.
+        threshold : float
+            A log odds ratio.
+        start : float, optional
+            The time of the earlier visit, if the association depends on it. By default it is the
+            first time.
+        at : dict, optional
+            Values of the association's covariates. By default a factor is at its first level, and a
+            number at its median.
+
+        Returns
+        -------
+        float
+            The share of the draws that are above the threshold.
         """
         values, is_estimable = self._log_odds_ratios(self._lags([lag]), start, at)
         if not is_estimable.all():
@@ -294,7 +404,17 @@ class LorelogramPosterior(Sampled, LorelogramResult):
         return float(np.mean(values > threshold))
 
     def to_arviz(self, unit: str = "subject", *, random_seed: object = None) -> NoReturn:
-        """Refused: with no likelihood there is no LOO and no predictive draw. Use `idata`."""
+        """Refuse, because with no likelihood there is no LOO and no predictive draw.
+
+        `idata` has the draws, for ArviZ's summaries and diagnostics.
+
+        Parameters
+        ----------
+        unit : str
+            It is not used.
+        random_seed : object
+            It is not used.
+        """
         raise ValueError(
             "A lorelogram has no likelihood, so it has no LOO and no predictive checks. Its idata "
             "has the draws, for ArviZ's summaries and diagnostics."

@@ -28,7 +28,8 @@ class _Regularised(Block):
         if spec is not None:
             raise ValueError(
                 f'The prior for {self.name} is a part of covariance="flexible", and can\'t be '
-                "changed. To choose every prior, write the random effects and the structure out."
+                "changed. To choose every prior, write the random effects in the formula, with "
+                'covariance="exponential" and nugget=True.'
             )
 
 

@@ -14,9 +14,21 @@ _MOST_LEVEL_CHARACTERS = 36
 
 @legible
 def trial(tables: TrialTables, *, axes: style.Row | None = None) -> style.Row:
-    """Plot the arms' least-squares means and their contrasts, with intervals, on two axes.
+    """Plot a trial's least-squares means and their contrasts, with intervals, in two panels.
 
     A dashed line marks the `null` of the tests, if that is a margin.
+
+    Parameters
+    ----------
+    tables : TrialTables
+        The result of `trial_tables`.
+    axes : sequence of matplotlib.axes.Axes, optional
+        The axes to draw on, one for each panel. By default a new figure is made.
+
+    Returns
+    -------
+    sequence of matplotlib.axes.Axes
+        The axes that were drawn on, one for each panel.
     """
     if tables.means.index.nlevels > 2:
         raise ValueError("An ordinal response has a mean for each cutpoint. See the tables.")

@@ -30,12 +30,13 @@ def lorelogram(
     prob: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """The fitted log odds ratio by lag with its band, or a `Lorelogram`'s crude values alone.
-
-    A Bernoulli or ordinal `JointModel`'s result shows the curve that it implies.
+    """Plot the log odds ratio between two of a subject's responses, by lag.
 
     Parameters
     ----------
+    result : result or Lorelogram
+        A fitted lorelogram, or a binary or ordinal `JointModel`'s result, which shows the curve
+        that it implies. A `Lorelogram` that has not been fitted shows the crude values alone.
     sample : {"lag", "pair", "residuals"} or None
         The points to draw with the curve: crude log odds ratios by lag or by pair of times, or the
         partial residuals of a smooth fit.
@@ -43,6 +44,15 @@ def lorelogram(
         Another fit, drawn dashed, such as the one without shrinkage. A dict holds several, by name.
     at : dict, optional
         Values of the association's covariates, for the curves. Crude values pool all subjects.
+    prob : float
+        The probability that each interval covers.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     curve = None if isinstance(result, Lorelogram) else _fine_curve(result, at, prob)
     model = result if isinstance(result, Lorelogram) else result.model
@@ -86,6 +96,21 @@ def lorelogram_surface(
     """Plot the log odds ratio for each pair of times as a heat map.
 
     If it depends on lag alone, the colour is constant along each diagonal.
+
+    Parameters
+    ----------
+    result : LorelogramFit, SmoothLorelogram or LorelogramPosterior
+        A fitted lorelogram.
+    at : dict, optional
+        Values of the association's covariates. By default a factor is at its first level, and a
+        number at its median.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     ax, half = style.panel(ax), result.surface(at=at)["estimate"]
     times = np.union1d(*(half.index.get_level_values(level) for level in (0, 1)))

@@ -20,7 +20,22 @@ _NAMED_OUTLIERS = 3
 
 @legible
 def residual_qq(result: JointResult, *, ax: Axes | None = None) -> Axes:
-    """Whitened residuals against the quantiles of the fitted family."""
+    """Plot the whitened residuals against the quantiles of the fitted family.
+
+    The points follow the line if the model is right.
+
+    Parameters
+    ----------
+    result : Fit, Bootstrap or Posterior
+        The result of a joint model.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     ax = style.panel(ax)
     values = np.sort(result.residuals("whitened", random_seed=0).dropna())
     _draw_qq(ax, stdtrit(result.nu, _plotting_positions(len(values))), values)
@@ -30,11 +45,23 @@ def residual_qq(result: JointResult, *, ax: Axes | None = None) -> Axes:
 
 @legible
 def mahalanobis_qq(result: JointResult, *, ax: Axes | None = None) -> Axes:
-    """Subjects' Mahalanobis distances against their quantiles, with the worst outliers named.
+    """Plot the subjects' Mahalanobis distances against their quantiles, and name the outliers.
 
-    Subjects have different numbers of visits, so each distance is put on the scale of a
-    chi-squared with the median number, by its tail probability. An outlier is a subject whose tail
-    probability is below 0.05 divided by the number of subjects.
+    Subjects have different numbers of visits, so each distance is put on the scale of a chi-squared
+    with the median number, by its tail probability. An outlier is a subject whose tail probability
+    is below 0.05 divided by the number of subjects.
+
+    Parameters
+    ----------
+    result : Fit, Bootstrap or Posterior
+        The result of a joint model.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     ax, table = style.panel(ax), result.subject_weights()
     df = table["responses"].median()
@@ -70,10 +97,28 @@ def variogram_check(
     random_seed: Seed = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The residuals' variogram, inside the 50% and 95% ranges of `n` simulated data sets.
+    """Plot the residuals' variogram among those of data simulated from the model.
 
-    The variogram is half the mean squared difference between a subject's residuals, by lag. `bins`
-    is the number of bins of lag.
+    The variogram is half the mean squared difference between a subject's residuals, by lag. If the
+    covariance is right, it mostly lies within the bands, which hold 50% and 95% of the simulations.
+
+    Parameters
+    ----------
+    result : Fit, Bootstrap or Posterior
+        The result of a joint model.
+    n : int
+        The number of simulated data sets.
+    bins : int, optional
+        The number of bins of lag. By default each distinct lag has one, and irregular lags get 12.
+    random_seed : int or numpy.random.Generator, optional
+        The same seed gives the same result.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     layout = result.core.layout
     if not np.isfinite(layout.coordinates(result.uncertainty.points)).all():
@@ -104,7 +149,20 @@ def variogram_check(
 
 @legible
 def chains(posterior: Sampled, *, axes: style.Row | None = None) -> style.Row:
-    """The chains of the parameter with the smallest effective sample size, and their histograms."""
+    """Plot the chains of the parameter that mixed worst, and their histograms.
+
+    Parameters
+    ----------
+    posterior : Posterior or LorelogramPosterior
+        The result of ``sample``.
+    axes : sequence of matplotlib.axes.Axes, optional
+        The axes to draw on, one for each panel. By default a new figure is made.
+
+    Returns
+    -------
+    sequence of matplotlib.axes.Axes
+        The axes that were drawn on, one for each panel.
+    """
     if not isinstance(posterior, Sampled):
         raise ValueError("Only a posterior has chains. Use the result of sample().")
     axes = style.panels(axes, 2)

@@ -29,18 +29,38 @@ def curves(
     prob: float = 0.95,
     axes: style.Row | None = None,
 ) -> style.Row:
-    """The mean, log variance and dependence, with pointwise bands, on three axes.
+    """Plot the fitted mean, log variance and dependence, with pointwise bands, in three panels.
 
-    A family with no variance part shows the latent correlation after the other two. The
-    flexible covariance shows the correlation in place of the dependence. Zero-inflated counts show
-    the mean, the share of extra zeros and the latent correlation.
+    A family with no variance part shows the latent correlation after the other two. The flexible
+    covariance shows the correlation in place of the dependence. Zero-inflated counts show the mean,
+    the share of extra zeros and the latent correlation.
 
     Parameters
     ----------
+    result : Fit, Bootstrap or Posterior
+        The result of a joint model.
     by : str, optional
         A column with a few values, each of which gets a curve. A curve common to all is grey.
     at : dict, optional
-        Values of other columns. By default a factor's first level, or a median.
+        Values of covariates. By default a factor is at its first level, and a number at its median.
+    prob : float
+        The probability that each interval covers.
+    axes : sequence of matplotlib.axes.Axes, optional
+        The axes to draw on, one for each panel. By default a new figure is made.
+
+    Returns
+    -------
+    sequence of matplotlib.axes.Axes
+        The axes that were drawn on, one for each panel.
+
+    Examples
+    --------
+    >>> children = bj.datasets.load("orthodont")
+    >>> formula = "distance | Subject | age ~ Sex * age + (1 + age | Subject)"
+    >>> model = bj.JointModel(formula, children, covariance="independent")
+    >>> fit = model.fit_mle(reml=True)
+    >>> bj.plots.curves(fit, by="Sex")[0].get_ylabel()
+    'mean of distance'
     """
     if by is None:
         tables = {"fitted": result.curves(at=at, prob=prob)}
@@ -97,11 +117,29 @@ def regressogram(
     prob: float = 0.95,
     axes: style.Row | None = None,
 ) -> style.Row:
-    """Sample log variances and dependence values over the fitted curves, on two axes.
+    """Plot sample log variances and dependence parameters over the fitted curves, in two panels.
 
-    The sample values pool all subjects, while the curves are for the values `at`, as in `curves`.
-    If pairs at one lag differ, as with a ``pair`` term, no curve can show the dependence. Rings
-    then mark the fitted pairs of the subject with the most visits.
+    The sample values pool all subjects, while the curves are for the values `at`. If pairs of
+    visits at one lag differ, as with a ``pair`` term, no curve can show the dependence. Rings then
+    mark the fitted pairs of the subject with the most visits.
+
+    Parameters
+    ----------
+    result : Fit, Bootstrap or Posterior
+        The result of a joint model.
+    bins : int, optional
+        The number of steps of the sample values, as in `Fit.regressogram`.
+    at : dict, optional
+        Values of covariates. By default a factor is at its first level, and a number at its median.
+    prob : float
+        The probability that each interval covers.
+    axes : sequence of matplotlib.axes.Axes, optional
+        The axes to draw on, one for each panel. By default a new figure is made.
+
+    Returns
+    -------
+    sequence of matplotlib.axes.Axes
+        The axes that were drawn on, one for each panel.
     """
     sample, fitted = result.regressogram(bins), result.curves(at=at, prob=prob)
     axes, pairs = style.panels(axes, 2), _pair_values(result)
@@ -120,10 +158,24 @@ def regressogram(
 
 @legible
 def correlations(result: JointResult, *, bins: int | None = None, ax: Axes | None = None) -> Axes:
-    """Sample against fitted correlations, for each pair of times or of bins of time.
+    """Plot sample against fitted correlations, for each pair of times.
 
-    `bins` is the number of bins. Cells with fewer than ten pairs of responses are left out. If all
-    have fewer, those with the most are shown.
+    A pair of times with fewer than ten pairs of responses is left out. If all have fewer, those
+    with the most are shown.
+
+    Parameters
+    ----------
+    result : Fit, Bootstrap or Posterior
+        The result of a joint model.
+    bins : int, optional
+        The number of bins of time. By default irregular times get 10.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     result.core.refuse_discrete("A plot of sample correlations", "Use plots.variogram_check.")
     ax, model = style.panel(ax), result.model
@@ -164,9 +216,21 @@ def correlations(result: JointResult, *, bins: int | None = None, ax: Axes | Non
 
 @legible
 def correlation_map(result: JointResult, subject: object = None, *, ax: Axes | None = None) -> Axes:
-    """One subject's fitted correlation matrix as a heat map.
+    """Plot one subject's fitted correlation matrix as a heat map.
 
-    `subject` is an id, by default that of the first subject with the most visits.
+    Parameters
+    ----------
+    result : Fit, Bootstrap or Posterior
+        The result of a joint model.
+    subject : optional
+        A subject's id. By default it is the first subject who has the most visits.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     ax, matrix = style.panel(ax), result.correlation(subject)
     image = ax.imshow(matrix, vmin=-1, vmax=1, cmap="RdBu_r")

@@ -16,9 +16,22 @@ _MOST_DRAWS = 1_000
 
 @legible
 def pareto_k(posterior: Posterior, *, ax: Axes | None = None) -> Axes:
-    """Each subject's Pareto k, which says how far leaving them out would move the posterior.
+    """Plot each subject's Pareto k, which says how far leaving them out moves the posterior.
 
-    Above the line, LOO can't be trusted for that subject. The highest of those are named.
+    Above the line, leave-one-out cross-validation can't be trusted for that subject. The highest of
+    those subjects are named.
+
+    Parameters
+    ----------
+    posterior : Posterior
+        The result of `JointModel.sample`.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     loo = arviz_export.loo(_checked(posterior).idata)
     ax, k = style.panel(ax), loo.pareto_k.to_numpy()
@@ -37,10 +50,22 @@ def pareto_k(posterior: Posterior, *, ax: Axes | None = None) -> Axes:
 
 @legible
 def loo_pit(posterior: Posterior, *, ax: Axes | None = None) -> Axes:
-    """A histogram of each response's probability under its forecast from all the other responses.
+    """Plot a histogram of each response's rank in its forecast from all the other responses.
 
-    It is flat if the model is right. The band holds 95% of the bars of independent uniform values,
-    so it is rough, as a subject's values are dependent.
+    It is flat if the model is right. The band holds 95% of the bars of independent uniform values.
+    It is rough, since a subject's values are dependent.
+
+    Parameters
+    ----------
+    posterior : Posterior
+        The result of `JointModel.sample`.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     core, points = _checked(posterior).core, posterior.uncertainty.points
     values = arviz_export.loo_pit(core, posterior.idata, points, _MOST_DRAWS)

@@ -13,9 +13,21 @@ from bayes_jmcm.results.uncertainty.base import Draws, Refits
 
 @legible
 def priors_on_means(result: Result, *, axes: style.Row | None = None) -> style.Row:
-    """Each prior of `OnMean` and `OnContrast` over its posterior, on one axes for each.
+    """Plot each prior of `OnMean` and `OnContrast` over its posterior, with a panel for each.
 
     A point fit shows its normal approximation, and a bootstrap its refits.
+
+    Parameters
+    ----------
+    result : result
+        A result whose model has such priors.
+    axes : sequence of matplotlib.axes.Axes, optional
+        The axes to draw on, one for each panel. By default a new figure is made.
+
+    Returns
+    -------
+    sequence of matplotlib.axes.Axes
+        The axes that were drawn on, one for each panel.
     """
     stated.check_any(result.stated_priors)
     axes = style.panels(axes, len(result.stated_priors))

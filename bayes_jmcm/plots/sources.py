@@ -18,11 +18,25 @@ from bayes_jmcm.results.joint_result import JointResult
 
 @legible
 def variogram(result: JointResult, *, bins: int | None = None, ax: Axes | None = None) -> Axes:
-    """The residuals' variogram over the fitted one, with the variance split into its sources.
+    """Plot the residuals' variogram over the fitted one, with the sources of variance.
 
     The bands stack up the variance of the nugget, the structured residual and each grouping's
     effects, averaged over the pairs of responses at each lag. The line is the fitted variogram.
     Lags past any ``max_lag`` are shown too.
+
+    Parameters
+    ----------
+    result : Fit, Bootstrap or Posterior
+        The result of a joint model.
+    bins : int, optional
+        The number of bins of lag. By default each distinct lag has one, and irregular lags get 12.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     result.core.refuse_discrete("The split of the variance", "Use variogram_check.")
     core, ax = result.core, style.panel(ax)

@@ -29,10 +29,31 @@ def profiles(
     most: int = 200,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each subject's responses over time, for a `JointModel` or its result.
+    """Plot each subject's responses over time.
 
-    `by` names a column of the model, whose first value for each subject sets the colour. Of more
-    than `most` subjects, an evenly spaced selection is drawn.
+    Parameters
+    ----------
+    model : JointModel, Fit, Bootstrap or Posterior
+        The model whose data are drawn, or a result of it.
+    by : str, optional
+        A column of the model, whose first value for each subject sets the colour.
+    most : int
+        The most subjects to draw. Of more, an evenly spaced selection is drawn.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> children = bj.datasets.load("orthodont")
+    >>> formula = "distance | Subject | age ~ Sex * age + (1 + age | Subject)"
+    >>> model = bj.JointModel(formula, children, covariance="independent")
+    >>> bj.plots.profiles(model, by="Sex").get_xlabel()
+    'age'
     """
     study, ax = model.core.study, style.panel(ax)
     if most < 1:
@@ -77,9 +98,25 @@ def forecast(
     schedule: Times | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A fan of 50%, 80% and 95% predictive intervals for one subject's `new` rows.
+    """Plot one subject's forecast, with a fan of 50%, 80% and 95% prediction intervals.
 
-    `new`, `history` and `schedule` are as in `Fit.predict`.
+    Parameters
+    ----------
+    result : Fit, Bootstrap or Posterior
+        The result of a joint model.
+    new : DataFrame
+        The subject's rows to predict.
+    history : DataFrame, optional
+        The subject's responses so far, as in `Fit.predict`.
+    schedule : list, optional
+        These subjects' planned times, as in `Fit.predict`.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     study = result.model.study
     if "cutpoints" in result.core.layout.spans:

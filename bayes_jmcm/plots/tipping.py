@@ -25,8 +25,17 @@ def tipping_point(
 
     Parameters
     ----------
+    table : DataFrame
+        The result of `Imputation.tipping_point`.
     contrast : str, optional
         The one to draw, such as ``"high - placebo"``. A map needs it if there are several.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     if not isinstance(table, pd.DataFrame) or "contrast" not in table.index.names:
         raise ValueError("This draws the table of Imputation.tipping_point.")

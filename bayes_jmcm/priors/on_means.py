@@ -109,7 +109,8 @@ def _refuse_dependent(quantities: Sequence[Quantity], rows: Floats, free: Floats
         raise ValueError(
             f"Terms with their own priors already govern the {' and the '.join(labels[is_tied])}. "
             "A prior on a mean replaces a default, flat or normal prior, and not a learned "
-            "shrinkage or another distribution. An s() term has room for two, in its straight line."
+            "shrinkage or another distribution. The curve of an s() term can take at most two "
+            "priors on means."
         )
 
 

@@ -15,10 +15,17 @@ from bayes_jmcm.errors import check_choice, suggestion
 
 @dataclass(frozen=True, init=False)
 class Prior:
-    """A PyMC distribution, by name, on coefficients in the units in which they are reported.
+    """A PyMC distribution as the prior of coefficients, in the units in which they are reported.
 
-    Parameters may be numbers, or lists with one entry for each term. `OnMean` and `OnContrast`
-    put a prior on a marginal mean or a contrast instead.
+    To put a prior on a marginal mean or a contrast, wrap it in `OnMean` or `OnContrast`.
+
+    Parameters
+    ----------
+    distribution : str
+        The name of a continuous PyMC distribution, such as ``"Normal"``.
+    **parameters
+        Its parameters, under PyMC's names. Each is a number, or a list with one entry for each
+        term.
 
     Examples
     --------
@@ -73,10 +80,11 @@ def parameter_names(distribution: str) -> list[str]:
 
 @dataclass(frozen=True)
 class Shrinkage:
-    """The lorelogram's penalty as a prior: it pulls a part's predictor toward a constant.
+    """A prior that pulls a part's linear predictor toward a constant.
 
-    The log density is ``-strength / 2`` times the variance of the predictor over the design's rows,
-    so it does not depend on how the terms are written.
+    Its log density is ``-strength / 2`` times the variance of the predictor over the design's rows,
+    so it does not depend on how the terms are written. This is the penalty of Heagerty and Zeger's
+    lorelogram.
 
     Parameters
     ----------
@@ -89,6 +97,14 @@ class Shrinkage:
     constant : {"flat", "default"}, optional
         The prior on the predictor's average, which is never shrunk. It is flat with a fixed
         strength, so that the mode is the penalised MLE, and the default weak prior otherwise.
+
+    Examples
+    --------
+    >>> children = bj.datasets.load("orthodont")
+    >>> formula = "distance | Subject | age ~ Sex + age | C(age) | pair"
+    >>> fit = bj.JointModel(formula, children, priors={"gamma": bj.Shrinkage()}).fit_map()
+    >>> bool(fit.edf["gamma", "pair"] < 5)
+    True
     """
 
     strength: float | None = None

@@ -183,7 +183,9 @@ def _term_pieces(term: TermPrior, part: Part, free: _Free, plausible: Plausible)
     else:
         orders = np.array([part.coder.order_of(part.terms[column]) for column in term.columns])
     if not orders.all():
-        raise ValueError(f'Shrinkage(kind="smooth") needs a poly() term, and {term.name} is none.')
+        raise ValueError(
+            f'Shrinkage(kind="smooth") needs a poly() term, and {term.name} is not one.'
+        )
     by_order = np.argsort(orders, kind="stable")
     grades = orders[by_order] - float(orders.min())
     group = Graded(

@@ -46,7 +46,9 @@ class Longitudinal(pm.Distribution):
     Parameters
     ----------
     name : str
+        The name of the PyMC variable.
     panel : Panel
+        The subject and the time of each row.
     mu, log_variance : tensor
         One value, or one for each row in the panel's input order. Under MCD and MAC the variance
         is the innovation's, and under the t it is the scale's.

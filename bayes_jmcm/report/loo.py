@@ -37,7 +37,7 @@ def _loo(posterior: Posterior) -> Section:
     high = int((~(loo.pareto_k <= loo.good_k)).sum())
     advice = arviz_export.instead_of_loo(posterior.core.clusters, bool(posterior.additions))
     verdict = (
-        f"It is above the line for {counted(high, 'subject')}, whose share of the elpd is "
+        f"Pareto k is above the line for {counted(high, 'subject')}, whose share of the elpd is "
         f"unreliable. {advice}"
         if high
         else "It is below the line for every subject, so the elpd is reliable."
@@ -82,8 +82,9 @@ def _prior_sensitivity(posterior: Posterior) -> Section:
     table = table.set_axis(names)
     moved = table.index[~(table["prior"] < _SENSITIVE)]
     verdict = (
-        f"The prior matters for {listing(moved)}: it conflicts with the data if the likelihood's "
-        "value is over that too, and otherwise the data say little."
+        f"The prior matters for {listing(moved)}. If the likelihood's value is also over the "
+        "threshold, the prior conflicts with the data. If not, the data say little about that "
+        "parameter."
         if len(moved)
         else "No parameter is sensitive to the prior."
     )

@@ -98,9 +98,20 @@ class Result(ABC):
         return effective_parameters.counts(self.core)
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
-        """Estimates with their uncertainty and `prob` intervals, by parameter and term.
+        """Tabulate the estimates with their uncertainty.
 
         A coefficient that the data don't determine is left blank.
+
+        Parameters
+        ----------
+        prob : float
+            The probability that each interval covers.
+
+        Returns
+        -------
+        DataFrame
+            It is indexed by ``parameter`` and ``term``, and has ``estimate``, its standard error or
+            posterior sd ``sd``, and the limits ``lower`` and ``upper``.
         """
         table = self._estimates(prob)
         if aliased := estimable.aliased_coefficients(self.core):
@@ -125,7 +136,13 @@ class Result(ABC):
         return pd.concat(tables).set_axis(labels(blocks))
 
     def vcov(self) -> pd.DataFrame:
-        """The covariance matrix of the coefficients, without variance components or nu."""
+        """Return the covariance matrix of the coefficients, without variance components or nu.
+
+        Returns
+        -------
+        DataFrame
+            A square matrix, labelled by ``parameter`` and ``term``.
+        """
         layout = self.core.layout
         linear = [b for b in layout if b.terms and b.is_summarised and not b.is_positive]
         index, root = layout.reported(linear, self.uncertainty.spread.T)
@@ -141,24 +158,43 @@ class Result(ABC):
         scale: str | None = None,
         prob: float = 0.95,
     ) -> pd.DataFrame:
-        """The mean response for each combination of the columns `by` (least-squares means).
-
-        `by` can also name a term such as ``cut(age, [40, 60])``, for a mean in each of its bins.
+        """Estimate the mean response in groups. These are least-squares means, as in emmeans.
 
         Parameters
         ----------
+        by : str or list of str
+            The columns whose combinations each get a mean. A term such as ``"cut(age, [40, 60])"``
+            gives a mean for each of its bins.
         at : dict, optional
-            A value, or a list of values, for any column. Other covariates are at their means, and
-            other factors are averaged over. A number with two values is a factor. A column that is
-            only in ``offset()`` is at its mean in every row, whatever goes with it in the data.
+            A value, or a list of values, for any column. Other covariates are held at their means,
+            and other factors are averaged over. A number with two values counts as a factor. A
+            column that is only in ``offset()`` is at its mean in every row.
         weights : {"equal", "proportional", "outer", "counterfactual"}
-            How those factors' levels count, as in emmeans: equally, as often as their combinations
-            occur, or by the product of their own frequencies. ``"counterfactual"`` averages over
-            the subjects, with all their other columns as they are.
+            How the levels of those other factors count, as in emmeans: equally, as often as their
+            combinations occur, or by the product of their own frequencies. ``"counterfactual"``
+            averages over the subjects, with all their other columns as they are.
         scale : {"link", "response"}, optional
             The scale on which means are averaged and reported. By default it is the response's for
             continuous responses, and otherwise the link's. An ordinal response has a mean for each
             cutpoint: the probability of lying above it.
+        prob : float
+            The probability that each interval covers.
+
+        Returns
+        -------
+        DataFrame
+            It has a row for each combination of `by`, with ``estimate``, its standard error or
+            posterior sd ``sd``, and the limits ``lower`` and ``upper``. A small-sample correction
+            adds ``df``.
+
+        Examples
+        --------
+        >>> children = bj.datasets.load("orthodont")
+        >>> formula = "distance | Subject | age ~ Sex * age + (1 + age | Subject)"
+        >>> model = bj.JointModel(formula, children, covariance="independent")
+        >>> fit = model.fit_mle(reml=True)
+        >>> fit.marginal_means("Sex", at={"age": 14})["estimate"].round(1).to_dict()
+        {'Female': 24.1, 'Male': 27.3}
         """
         query = Query.of(by, at, weights, scale)
         return marginal.marginal_means(self.core, self.uncertainty, query, prob)
@@ -170,7 +206,22 @@ class Result(ABC):
         at: At | None = None,
         weights: str = "equal",
     ) -> pd.Series:
-        """The rows that `marginal_means` averages, as the index of their weights."""
+        """Show the rows that `marginal_means` averages, and their weights.
+
+        Parameters
+        ----------
+        by : str or list of str
+            The columns whose combinations each get a mean, as in `marginal_means`.
+        at : dict, optional
+            A value, or a list of values, for any column, as in `marginal_means`.
+        weights : {"equal", "proportional", "outer", "counterfactual"}
+            How the levels of the other factors are averaged, as in `marginal_means`.
+
+        Returns
+        -------
+        Series
+            The weights, indexed by the values of the mean's columns in each row.
+        """
         return marginal.reference_grid(self.core, Query.of(by, at, weights))
 
     def contrast(
@@ -189,16 +240,31 @@ class Result(ABC):
         null: float | None = None,
         alternative: str = "two-sided",
     ) -> pd.DataFrame:
-        """Differences or ratios of marginal means between the values of `factor`, within `by`.
-
-        Each value is set against `reference` (by default the fit's first), or all against all
-        if `pairwise`.
+        """Compare the marginal means between the values of a column, by differences or ratios.
 
         Parameters
         ----------
+        factor : str
+            The column whose values are compared, such as the arm. For a numeric column, list its
+            values in `at`.
+        by : str or list of str
+            The columns within whose combinations the comparison is made, such as the visit.
+        reference : optional
+            The value that each other value is compared with. By default it is the first level.
+        pairwise : bool
+            Whether to compare every value with every other.
+        at : dict, optional
+            A value, or a list of values, for any column, as in `marginal_means`.
+        weights : {"equal", "proportional", "outer", "counterfactual"}
+            How the levels of the other factors are averaged, as in `marginal_means`.
+        scale : {"link", "response"}, optional
+            The scale on which the means are averaged and reported, as in `marginal_means`.
+        prob : float
+            The probability that each interval covers.
         adjust : {"holm", "simultaneous"}, optional
-            For multiplicity, over all the rows of the table. Holm's p-values come with Bonferroni's
-            intervals. Simultaneous ones are from the multivariate t, or are a joint band of draws.
+            An adjustment for multiplicity, over all the rows of the table. Holm's p-values come
+            with Bonferroni's intervals. Simultaneous intervals are from the multivariate t, or are
+            a joint band of the draws.
         ratio : bool
             Whether to divide the means on the response's scale, which gives risk and rate ratios.
             A response ``log(y)`` gives ratios of geometric means, and ``scale="link"`` with the
@@ -212,10 +278,11 @@ class Result(ABC):
         Returns
         -------
         DataFrame
-            It has ``estimate``, ``sd``, ``lower`` and ``upper``. A fit or a bootstrap adds
-            ``p_value``, and a small-sample correction adds ``df``. A posterior adds
-            ``prob_positive`` for a difference. With `ratio`, `null` or `alternative` it adds
-            ``probability``, that the contrast is above `null`, or below it for ``"less"``.
+            It has a row for each contrast within each combination of `by`, with ``estimate``, its
+            standard error or posterior sd ``sd``, and the limits ``lower`` and ``upper``. A fit or
+            a bootstrap adds ``p_value``, and a small-sample correction adds ``df``. A posterior
+            adds ``prob_positive`` for a difference. With `ratio`, `null` or `alternative`, it adds
+            the ``probability`` that the contrast is above `null`, or below it for ``"less"``.
 
         Examples
         --------
@@ -244,21 +311,39 @@ class Result(ABC):
         alternative: str = "two-sided",
         adjust: str | None = None,
     ) -> pd.DataFrame:
-        """Any function of the marginal means, such as a difference of differences.
+        """Estimate any function of the marginal means, such as a difference of differences.
 
         A fit uses the delta method. A bootstrap or a posterior applies the function to each of its
-        refits or draws. The other arguments are as in `marginal_means` and `contrast`.
+        refits or draws.
 
         Parameters
         ----------
         function : callable
             It takes a Series of means that is indexed as ``marginal_means(by)`` is, and returns a
             number or a Series.
+        by : str or list of str
+            The columns whose combinations each get a mean, as in `marginal_means`.
+        at : dict, optional
+            A value, or a list of values, for any column, as in `marginal_means`.
+        weights : {"equal", "proportional", "outer", "counterfactual"}
+            How the levels of the other factors are averaged, as in `marginal_means`.
+        scale : {"link", "response"}, optional
+            The scale on which the means are averaged and reported, as in `marginal_means`.
+        prob : float
+            The probability that each interval covers.
+        null : float, optional
+            The value that is tested, such as a non-inferiority margin. It is 0 by default.
+        alternative : {"two-sided", "greater", "less"}
+            The side of `null` that the test looks for. Intervals are always two-sided.
+        adjust : {"holm", "simultaneous"}, optional
+            An adjustment for multiplicity, as in `contrast`.
 
         Returns
         -------
         DataFrame
-            It has a row for each value that the function returns, and the columns of `contrast`.
+            It has a row for each value that the function returns, with ``estimate``, ``sd``,
+            ``lower`` and ``upper``. As in `contrast`, a fit adds ``p_value`` and any ``df``, and a
+            posterior adds its probabilities.
 
         Examples
         --------
@@ -297,7 +382,12 @@ class Result(ABC):
         return {}
 
     def priors_on_means(self, prob: float = 0.95) -> pd.DataFrame:
-        """Each prior of `OnMean` and `OnContrast` beside its posterior, on the link's scale.
+        """Set each prior of `OnMean` and `OnContrast` beside its posterior, on the link's scale.
+
+        Parameters
+        ----------
+        prob : float
+            The probability that each interval covers.
 
         Returns
         -------
@@ -308,19 +398,40 @@ class Result(ABC):
         return stated.table(self.core, self.uncertainty, self.stated_priors, prob)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write one netCDF file, which `load` reads back. It holds the columns of data in use."""
+        """Write the result to one netCDF file, which `load` reads back.
+
+        The file holds the columns of data that the model uses, so share it as you would share the
+        data.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. One that exists is replaced.
+        """
         from bayes_jmcm.storage import save
 
         save(self, Path(path))
 
     def report(self, path: str | PathLike[str]) -> None:
-        """Write a self-contained HTML page with the model, estimates, plots and diagnostics."""
+        """Write a self-contained HTML page with the model, estimates, plots and diagnostics.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. One that exists is replaced.
+        """
         from bayes_jmcm.report import write_report
 
         write_report(self, Path(path))
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        """The summary as text, with one table under each heading."""
+        """Return the tables of the printed result.
+
+        Returns
+        -------
+        dict of DataFrame
+            The formatted cells of each table, under its heading.
+        """
         shown = as_text(self.summary())
         hidden = self._hidden_coefficients()
         shown = shown[~shown.index.isin(hidden)]

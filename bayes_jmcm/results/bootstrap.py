@@ -61,6 +61,19 @@ class Bootstrap(JointResult):
         return self.fit.edf
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """Tabulate the estimates with their bootstrap standard errors and percentile intervals.
+
+        Parameters
+        ----------
+        prob : float
+            The probability that each interval covers.
+
+        Returns
+        -------
+        DataFrame
+            It is indexed by ``parameter`` and ``term``, and has ``estimate``, ``stderr``, the
+            limits ``lower`` and ``upper``, and the ``p_value`` for a coefficient being zero.
+        """
         table = super().summary(prob).rename(columns={"sd": "stderr"})
         # An unidentified parameter keeps its estimate, and gets no error or interval.
         table.loc[table.index.isin(self._unknown), table.columns[1:]] = np.nan

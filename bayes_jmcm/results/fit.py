@@ -37,22 +37,26 @@ _KINDS = ("model", "sandwich")
 
 
 class Fit(JointResult):
-    """A mode, with the normal approximation that the observed information gives.
+    """A fit by maximum likelihood or REML, or a posterior mode.
+
+    It comes from `JointModel.fit_mle` or `JointModel.fit_map`. Its intervals and tests use the
+    normal approximation, unless you ask for `kenward_roger` or another correction.
 
     Attributes
     ----------
     method : {"mle", "reml", "map"}
+        How the model was fitted.
     converged : bool
         Whether the gradient is zero and the Hessian negative definite.
     loglik : float
-        With the 2 pi constant. For REML it is the restricted log-likelihood.
+        The log-likelihood, with the 2 pi constant. After REML it is the restricted one.
     aic, bic : float
         BIC's n is the number of subjects. REML does not count the mean's coefficients, and a
-        posterior mode counts those that are effective.
+        posterior mode counts effective parameters.
     jmcm_loglik, jmcm_bic : float
-        As Pan and Pan print them: with no constant, and BIC divided by the number of subjects.
+        As R's jmcm prints them: with no constant, and with BIC divided by the number of subjects.
     strengths : dict
-        The shrinkage strength of each part that learned one.
+        The prior precision that was learned for each smooth term or shrunk part.
     """
 
     def __init__(
@@ -103,6 +107,36 @@ class Fit(JointResult):
         return fit
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """Tabulate the estimates with their standard errors, intervals and p-values.
+
+        What the data don't determine is left blank.
+
+        Parameters
+        ----------
+        prob : float
+            The probability that each interval covers.
+
+        Returns
+        -------
+        DataFrame
+            It is indexed by ``parameter`` and ``term``, and has ``estimate``, ``stderr``, the
+            limits ``lower`` and ``upper``, and the ``p_value`` for a coefficient being zero. A
+            small-sample correction adds ``df``.
+
+        Examples
+        --------
+        >>> children = bj.datasets.load("orthodont")
+        >>> formula = "distance | Subject | age ~ Sex * age + (1 + age | Subject)"
+        >>> model = bj.JointModel(formula, children, covariance="independent")
+        >>> fit = model.fit_mle(reml=True)
+        >>> fit.summary().loc["beta", ["estimate", "stderr"]].round(2)
+                         estimate  stderr
+        term
+        Intercept           17.37    1.23
+        Sex[T.Male]         -1.03    1.60
+        age                  0.48    0.10
+        Sex[T.Male]:age      0.30    0.13
+        """
         table = super().summary(prob).rename(columns={"sd": "stderr"})
         # An unidentified parameter keeps its estimate, and gets no error or interval.
         table.loc[table.index.isin(self._unknown), table.columns[1:]] = np.nan
@@ -142,24 +176,66 @@ class Fit(JointResult):
         return self.core.priors if self.method == "map" else {}
 
     def stderr(self, kind: str = "model") -> dict[str, Any]:
-        """Standard errors, shaped like `params`: from the information, or the ``"sandwich"``."""
+        """Return the standard errors.
+
+        Parameters
+        ----------
+        kind : {"model", "sandwich"}
+            Whether the standard errors come from the model's observed information, or from the
+            sandwich, as in `robust`.
+
+        Returns
+        -------
+        dict
+            A Series by term for each group of parameters, shaped like `params`.
+        """
         return self._by_group(self._with_errors(kind).summary()["stderr"])
 
     def vcov(self, kind: str = "model") -> pd.DataFrame:
-        """The covariance matrix of the coefficients, with `kind` as in `stderr`."""
+        """Return the covariance matrix of the coefficients.
+
+        Parameters
+        ----------
+        kind : {"model", "sandwich"}
+            Whether the standard errors come from the model's observed information, or from the
+            sandwich, as in `robust`.
+
+        Returns
+        -------
+        DataFrame
+            A square matrix, labelled by ``parameter`` and ``term``. It leaves out variance
+            components and nu.
+        """
         return super(Fit, self._with_errors(kind)).vcov()
 
     def robust(self, kind: str = "CR0") -> "Fit":
-        """This fit with sandwich errors in every interval and Wald test.
+        """Return this fit with sandwich standard errors in every interval and Wald test.
 
         They allow for a wrong covariance model or family. The clusters are the subjects, or the
-        groups of them that random effects of sites or the like tie together.
+        groups of subjects that random effects of sites tie together.
 
-        ``"CR0"`` is the sandwich with no adjustment. It needs many clusters, and warns of
-        coefficients that rest on fewer than ten. After REML it is clubSandwich's CR0. After maximum
-        likelihood it is Huber's sandwich of all the parameters jointly, which differs a little
-        from that. ``"CR2"`` takes the bias out of the mean's errors, and gives them Bell and
-        McCaffrey's degrees of freedom.
+        Parameters
+        ----------
+        kind : {"CR0", "CR2"}
+            ``"CR0"`` is the sandwich with no adjustment. It needs many clusters, and warns of
+            coefficients that rest on fewer than ten. After REML it is clubSandwich's CR0. After
+            maximum likelihood it is Huber's sandwich of all the parameters jointly, which differs a
+            little. ``"CR2"`` corrects the bias of the mean's standard errors, and gives them Bell
+            and McCaffrey's degrees of freedom.
+
+        Returns
+        -------
+        Fit
+            The same estimates, with other standard errors.
+
+        Examples
+        --------
+        >>> children = bj.datasets.load("orthodont")
+        >>> formula = "distance | Subject | age ~ Sex * age + (1 + age | Subject)"
+        >>> model = bj.JointModel(formula, children, covariance="independent")
+        >>> fit = model.fit_mle(reml=True)
+        >>> fit.robust("CR2").stderr()["beta"]["age"].round(3).item()
+        0.066
         """
         check_choice("kind", kind, ("CR0", "CR2"))
         small_sample = "CR2" if kind == "CR2" else None
@@ -172,19 +248,29 @@ class Fit(JointResult):
         return fit
 
     def satterthwaite(self) -> "Fit":
-        """This fit with t and F distributions for the mean, on Satterthwaite's degrees of freedom.
+        """Return this fit with t and F tests of the mean, on Satterthwaite's degrees of freedom.
 
-        Its errors are those of generalised least squares, as in SAS. After `robust`, they are the
-        sandwich of generalised least squares, clubSandwich's CR0 or CR2. Both take the covariance
-        parameters as known, so after maximum likelihood they differ a little from this fit's.
+        The standard errors are those of generalised least squares, as in SAS and lmerTest. After
+        `robust`, they are clubSandwich's CR0 or CR2. Both take the covariance parameters as known,
+        so after maximum likelihood they differ a little from this fit's.
+
+        Returns
+        -------
+        Fit
+            The same estimates. Its tables of the mean have a column ``df``.
         """
         kind = (self.optimum.small_sample or "CR0") if self.is_robust else "satterthwaite"
         return self._variant(self.estimate, is_robust=self.is_robust, small_sample=kind)
 
     def kenward_roger(self) -> "Fit":
-        """This REML fit with Kenward and Roger's errors, t and F for the mean.
+        """Return this REML fit with Kenward and Roger's standard errors, t tests and F tests.
 
-        It is the linear form, which does not depend on how the covariance is parametrized.
+        It is their linear form, which does not depend on how the covariance is parametrized.
+
+        Returns
+        -------
+        Fit
+            The same estimates. Its tables of the mean have a column ``df``.
 
         Examples
         --------
@@ -196,8 +282,9 @@ class Fit(JointResult):
         """
         if self.core.has_reml and (self.method != "reml" or self.is_robust):
             raise ValueError(
-                "Kenward-Roger needs fit_mle(reml=True), with the model's own errors. After "
-                'fit_mle() there are satterthwaite(), and robust("CR2") for a sandwich.'
+                "Kenward-Roger needs a fit by fit_mle(reml=True), and can't follow robust(). For "
+                'other fits by fit_mle(), use satterthwaite(), or robust("CR2") for sandwich '
+                "standard errors."
             )
         return self._variant(self.estimate, is_robust=False, small_sample="kenward-roger")
 
@@ -210,12 +297,35 @@ class Fit(JointResult):
     ) -> TestResult:
         """Test that some coefficients of one part are all zero.
 
-        `terms` names coefficients or whole terms. A DataFrame with a column for each coefficient
-        that it involves tests that the combination in each row is zero. The result's notes say
-        what a term inside an interaction tests, and it warns if there are too few subjects.
+        It warns if there are too few subjects for the test to hold its level.
 
-        `parameter` names the part: ``"beta"``, ``"lambda"`` or ``"gamma"``. `kind` is as in
-        `stderr`.
+        Parameters
+        ----------
+        terms : str, list of str or DataFrame
+            The names of coefficients or of whole terms. A DataFrame tests that the linear
+            combination in each of its rows is zero, and has a column for each coefficient that it
+            involves.
+        parameter : {"beta", "lambda", "gamma", "zeros"}
+            The part that has the coefficients: the mean, the variance, the dependence or the extra
+            zeros.
+        kind : {"model", "sandwich"}
+            Whether the standard errors come from the model's observed information, or from the
+            sandwich, as in `robust`.
+
+        Returns
+        -------
+        TestResult
+            The ``statistic``, ``df`` and ``p_value``. Its ``notes`` say what was tested, where that
+            may surprise.
+
+        Examples
+        --------
+        >>> children = bj.datasets.load("orthodont")
+        >>> formula = "distance | Subject | age ~ Sex * age + (1 + age | Subject)"
+        >>> model = bj.JointModel(formula, children, covariance="independent")
+        >>> fit = model.fit_mle(reml=True)
+        >>> round(fit.kenward_roger().wald_test("Sex:age").p_value, 3)
+        0.033
         """
         check_choice("kind", kind, _KINDS)
         # robust() would warn about every coefficient. The test checks only those that it tests.
@@ -223,18 +333,56 @@ class Fit(JointResult):
         return hypotheses.wald(optimum).test(terms, parameter)
 
     def anova(self) -> pd.DataFrame:
-        """Type III tests of the mean's terms: ``num_df``, ``den_df``, ``F`` and ``p_value``.
+        """Test each term of the mean, by type III hypotheses.
 
-        As in SAS, an effect is averaged equally over the factors that it interacts with, and taken
-        where covariates that it interacts with are 0. Here a number with two values is a factor. An
-        infinite ``den_df`` is a chi-squared test.
+        As in SAS, an effect is averaged equally over the factors that it interacts with, and is
+        taken where any covariates that it interacts with are 0. A number with two values counts as
+        a factor.
+
+        Returns
+        -------
+        DataFrame
+            It has a row for each term, with ``num_df``, ``den_df``, ``F`` and ``p_value``. An
+            infinite ``den_df`` means a chi-squared test.
+
+        Examples
+        --------
+        >>> children = bj.datasets.load("orthodont")
+        >>> formula = "distance | Subject | age ~ Sex * age + (1 + age | Subject)"
+        >>> model = bj.JointModel(formula, children, covariance="independent")
+        >>> fit = model.fit_mle(reml=True)
+        >>> fit.kenward_roger().anova()["p_value"].round(3).to_dict()
+        {'Sex': 0.524, 'age': 0.0, 'Sex:age': 0.033}
         """
         return hypotheses.wald(self.optimum).anova()
 
     def lr_test(self, other: "Fit") -> TestResult:
-        """The likelihood-ratio test of this fit against a larger or smaller nested one.
+        """Test this fit against a nested one, by the likelihood ratio.
 
-        It refuses unless the smaller's mean, covariance and family are all cases of the larger's.
+        It is refused unless the smaller model's mean, covariance and family are all special cases
+        of the larger's. The p-value allows for one variance that the smaller model fixes at zero.
+
+        Parameters
+        ----------
+        other : Fit
+            A larger or smaller model, fitted to the same rows by `JointModel.fit_mle`.
+
+        Returns
+        -------
+        TestResult
+            The ``statistic``, ``df`` and ``p_value``. Its ``notes`` say what was tested, where that
+            may surprise.
+
+        Examples
+        --------
+        >>> children = bj.datasets.load("orthodont")
+        >>> formula = "distance | Subject | age ~ Sex * age + (1 + age | Subject)"
+        >>> model = bj.JointModel(formula, children, covariance="independent")
+        >>> fit = model.fit_mle(reml=True)
+        >>> formula = "distance | Subject | age ~ Sex * age + (1 | Subject)"
+        >>> simpler = bj.JointModel(formula, children, covariance="independent").fit_mle(reml=True)
+        >>> round(fit.lr_test(simpler).p_value, 2)
+        0.42
         """
         return hypotheses.likelihood_ratio_test(self.optimum, other.optimum)
 
@@ -246,14 +394,41 @@ class Fit(JointResult):
         n_jobs: int | None = None,
         progressbar: bool = True,
     ) -> Bootstrap:
-        """Refit on `n` resamples of the subjects. Every band of the result comes from them.
+        """Refit the model on resamples of the subjects.
 
-        If random effects of sites or the like tie subjects together, whole groups are resampled.
+        If random effects of sites tie subjects together, whole sites are resampled.
+
+        Parameters
+        ----------
+        n : int
+            The number of resamples.
+        random_seed : int or numpy.random.Generator, optional
+            The same seed gives the same result.
+        n_jobs : int, optional
+            The number of worker processes, as in joblib. It does not change the result.
+        progressbar : bool
+            Whether to show progress on standard error.
+
+        Returns
+        -------
+        Bootstrap
+            This fit's estimates, with every interval taken from the refits.
+
+        Examples
+        --------
+        >>> children = bj.datasets.load("orthodont")
+        >>> formula = "distance | Subject | age ~ Sex * age + (1 + age | Subject)"
+        >>> model = bj.JointModel(formula, children, covariance="independent")
+        >>> fit = model.fit_mle(reml=True)
+        >>> refits = fit.bootstrap(50, random_seed=1, n_jobs=1, progressbar=False)
+        >>> list(refits.contrast("Sex"))
+        ['estimate', 'sd', 'lower', 'upper', 'p_value']
         """
         if self.core.parametrization.needs_priors:
             raise ValueError(
-                'The bootstrap would make covariance="flexible" look far too precise, because its '
-                "priors hold the refits together. Use sample(), or robust() for the mean."
+                'The bootstrap would make covariance="flexible" look far too precise, because '
+                "its priors pull all the refits toward the same values. Use sample(), or "
+                "robust() for the mean."
             )
         refuse_without_clusters(self.core.design, "The bootstrap", "Use sample().")
         return Bootstrap.run(self, n, random_seed, n_jobs, progressbar)
@@ -293,8 +468,8 @@ class Fit(JointResult):
         ]
         if self.core.has_smooths and self.converged:
             learned.append(
-                "Each smooth's smoothness was set to the mode of its marginal posterior. Bands "
-                "take it as known, and those of sample() don't."
+                "Each smooth's smoothness was set to the mode of its marginal posterior. The "
+                "intervals take it as known, while sample() allows for its uncertainty."
             )
         if any(quantity.is_mixture for quantity in self.stated_priors):
             learned.append(
@@ -317,7 +492,7 @@ class Fit(JointResult):
     @cached_property
     def sandwich_problems(self) -> list[str]:
         # These are the reasons to distrust sandwich or bootstrap errors for this design.
-        advice = "Use the model's own errors or the posterior, or merge small levels."
+        advice = "Use the model-based standard errors or the posterior, or merge small levels."
         is_cr2 = self.optimum.small_sample == "CR2"
         problems = small_samples.sandwich_problems(self.core, advice, is_cr2)
         return problems + (
@@ -335,8 +510,8 @@ class Fit(JointResult):
             return problems + as_problems(of_sandwich, SmallSampleWarning)
         failure = Problem(
             f"The fit did not converge: {self.estimate.failure}. The estimates are the last point "
-            "reached, and have no standard errors. The data may not carry this many variance and "
-            "dependence parameters: try fewer, or fit_map with a shrinkage prior.",
+            "reached, and have no standard errors. The data may not support this many variance "
+            "and dependence parameters: try fewer, or fit_map with a shrinkage prior.",
             ConvergenceWarning,
         )
         # The parametrization may recognise the cause in the dependence at the last point.

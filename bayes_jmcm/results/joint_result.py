@@ -76,13 +76,35 @@ class JointResult(Result):
         return float(self.core.layout.nu(self.uncertainty.typical).mean())
 
     def covariance(self, subject: object = None) -> pd.DataFrame:
-        """The covariance of one subject's visits, labelled by time.
+        """Return the covariance matrix of one subject's responses.
 
-        `subject` is an id, by default that of the first subject with the most visits. A posterior
-        gives the posterior mean. Under the t family this is ``nu / (nu - 2)`` times `scale`.
+        A posterior gives its mean. Under the t family this is ``nu / (nu - 2)`` times `scale`. A
+        missed visit that has no weight takes the median weight, and one that lacks a covariate of
+        its variance is left blank.
 
-        A missed visit with no weight has the median one. One that lacks a covariate of its variance
-        is left blank.
+        Parameters
+        ----------
+        subject : optional
+            A subject's id. By default it is the first subject who has the most visits.
+
+        Returns
+        -------
+        DataFrame
+            A square matrix, whose rows and columns are labelled by the subject's times.
+
+        Examples
+        --------
+        >>> children = bj.datasets.load("orthodont")
+        >>> formula = "distance | Subject | age ~ Sex * age + (1 + age | Subject)"
+        >>> model = bj.JointModel(formula, children, covariance="independent")
+        >>> fit = model.fit_mle(reml=True)
+        >>> fit.covariance("M01").round(1)
+        time  8.0   10.0  12.0  14.0
+        time
+        8.0    5.0   3.2   3.1   3.1
+        10.0   3.2   5.0   3.3   3.4
+        12.0   3.1   3.3   5.2   3.7
+        14.0   3.1   3.4   3.7   5.8
         """
         self.core.refuse_discrete("covariance()", _LATENT)
         if self.nu <= 2:
@@ -90,28 +112,83 @@ class JointResult(Result):
         return self.scale(subject) / (1 - 2 / self.nu)
 
     def scale(self, subject: object = None) -> pd.DataFrame:
-        """The matrix that the variance and dependence parts model: the t family's scale matrix.
+        """Return one subject's scale matrix, which the variance and dependence parts model.
 
-        Under the normal family it equals `covariance`, where `subject` is described.
+        It differs from `covariance` only under the t family.
+
+        Parameters
+        ----------
+        subject : optional
+            A subject's id. By default it is the first subject who has the most visits.
+
+        Returns
+        -------
+        DataFrame
+            A square matrix, whose rows and columns are labelled by the subject's times.
         """
         self.core.refuse_discrete("scale()", _LATENT)
         return subjects.average_matrix(self.core, self.uncertainty, subject, standardise=False)
 
     def correlation(self, subject: object = None) -> pd.DataFrame:
-        """The correlation of one subject's visits, by time. A discrete family's is latent."""
+        """Return the correlation matrix of one subject's responses.
+
+        Under a discrete family it is the correlation of the latent normal values.
+
+        Parameters
+        ----------
+        subject : optional
+            A subject's id. By default it is the first subject who has the most visits.
+
+        Returns
+        -------
+        DataFrame
+            A square matrix, whose rows and columns are labelled by the subject's times.
+        """
         return subjects.average_matrix(self.core, self.uncertainty, subject, standardise=True)
 
     def components(self, subject: object = None) -> subjects.Components:
-        """One subject's design matrices, predictors and Cholesky factor, at the estimate."""
+        """Return one subject's design matrices, predictors and Cholesky factor, at the estimate.
+
+        Parameters
+        ----------
+        subject : optional
+            A subject's id. By default it is the first subject who has the most visits.
+
+        Returns
+        -------
+        Components
+            The pieces that R's ``getJMCM`` gives.
+        """
         self.core.refuse_discrete("components()", _LATENT)
         return subjects.components(self.core, self.uncertainty, subject)
 
     def variance_components(self, prob: float = 0.95) -> pd.DataFrame:
-        """The sd and correlation of each random effect, and the nugget's sd, with intervals.
+        """Tabulate the standard deviations and correlations of the random effects.
 
-        The residual's sd, range or correlation is there too if it is one number. Under the t family
-        all describe the scale matrix. With ``covariance="flexible"``, the last rows give each
-        source's share of a response's variance, averaged over the responses.
+        The table also has the sd of any nugget, and the residuals' sd, range or correlation if that
+        is one number. Under the t family all of these describe the scale matrix. With
+        ``covariance="flexible"``, the last rows give each source's share of a response's variance,
+        averaged over the responses.
+
+        Parameters
+        ----------
+        prob : float
+            The probability that each interval covers.
+
+        Returns
+        -------
+        DataFrame
+            It is indexed by ``group`` and ``component``, and has ``estimate``, its standard error
+            or posterior sd ``sd``, and the limits ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> children = bj.datasets.load("orthodont")
+        >>> formula = "distance | Subject | age ~ Sex * age + (1 + age | Subject)"
+        >>> model = bj.JointModel(formula, children, covariance="independent")
+        >>> fit = model.fit_mle(reml=True)
+        >>> fit.variance_components().loc["Subject", "estimate"].round(2).to_dict()
+        {'sd(Intercept)': 2.41, 'cor(Intercept, age)': -0.67, 'sd(age)': 0.18}
         """
         of_groups = self._group_sd_table(prob)
         return variance_components.table(
@@ -146,10 +223,32 @@ class JointResult(Result):
     def random_effects(
         self, group: str | None = None, *, prob: float | None = None
     ) -> pd.DataFrame:
-        """The predicted effects (BLUPs) by subject, or by level of `group`, with a column for each.
+        """Predict the random effects of each subject or group. These are the BLUPs of ``ranef``.
 
-        With `prob`, there is a row for each effect of each, with its ``estimate``, ``sd`` and
-        normal ``lower`` and ``upper``. These allow for the uncertainty of the parameters.
+        Parameters
+        ----------
+        group : str, optional
+            The grouping, such as ``"site"``. By default it is the subject, or else the only
+            grouping.
+        prob : float, optional
+            The probability of intervals for the effects, which allow for the uncertainty of the
+            parameters. By default there are none.
+
+        Returns
+        -------
+        DataFrame
+            It has a row for each subject or group, and a column for each effect. With `prob`, it
+            has a row for each effect of each, with ``estimate``, its standard error or posterior sd
+            ``sd``, and the limits ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> children = bj.datasets.load("orthodont")
+        >>> formula = "distance | Subject | age ~ Sex * age + (1 + age | Subject)"
+        >>> model = bj.JointModel(formula, children, covariance="independent")
+        >>> fit = model.fit_mle(reml=True)
+        >>> fit.random_effects().loc["M01"].round(2).to_dict()
+        {'Intercept': 1.58, 'age': 0.08}
         """
         group, block = random_effects.chosen_group(self.core, group), self.core.layout.group_effects
         if block is not None and any(column.group == group for column in block.columns):
@@ -157,8 +256,8 @@ class JointResult(Result):
         self.core.refuse_discrete("Predicting a subject's random effects", _MARGINAL)
         if any(block == "random" for block, _ in self._unknown):
             warn(
-                "The data don't fix the variance of these effects, so other predictions fit as "
-                "well. See the notes.",
+                "The data don't determine the variance of these effects, so other predictions of "
+                "them would fit equally well. See the notes.",
                 DataWarning,
             )
         return random_effects.random_effects(self.core, self.uncertainty, group, prob)
@@ -169,16 +268,34 @@ class JointResult(Result):
         return pd.Index([])
 
     def residuals(self, kind: str = "raw", *, random_seed: Seed = None) -> pd.Series:
-        """Residuals at the estimate, with the input's index and NaN where there is no response.
+        """Return the residuals at the estimate.
 
-        ``"pearson"`` divides ``"raw"`` by each visit's sd, and ``"whitened"`` by the subject's
-        Cholesky factor, which leaves them uncorrelated. Under the t family both use the scale
-        matrix, and so follow a t distribution. ``"conditional"`` takes the predicted random
-        effects from ``"raw"``, as lme4 does.
+        Parameters
+        ----------
+        kind : {"raw", "pearson", "whitened", "conditional", "quantile"}
+            ``"raw"`` is the response minus its mean. ``"pearson"`` divides that by the response's
+            sd, and ``"whitened"`` by the subject's Cholesky factor, which leaves the residuals
+            uncorrelated. Under the t family both use the scale matrix, and so follow a t
+            distribution. ``"conditional"`` subtracts the predicted random effects, as lme4 does.
+            ``"quantile"`` is the normal score of each response in its marginal distribution. For a
+            discrete family, quantile and whitened residuals are randomised, and are standard normal
+            if the model is right.
+        random_seed : int or numpy.random.Generator, optional
+            The seed of a discrete family's randomised residuals.
 
-        ``"quantile"`` is the normal score of each response in its marginal distribution. For a
-        discrete family it is randomised, and so is ``"whitened"``, which whitens one draw of the
-        latent values. Both are standard normal if the model is right.
+        Returns
+        -------
+        Series
+            It has the data's index, and is NaN where there is no response.
+
+        Examples
+        --------
+        >>> children = bj.datasets.load("orthodont")
+        >>> formula = "distance | Subject | age ~ Sex * age + (1 + age | Subject)"
+        >>> model = bj.JointModel(formula, children, covariance="independent")
+        >>> fit = model.fit_mle(reml=True)
+        >>> fit.residuals("whitened").std().round(1).item()
+        1.0
         """
         check_choice("kind", kind, ("raw", "pearson", "whitened", "conditional", "quantile"))
         if kind == "conditional" and self.core.design.effects:
@@ -194,39 +311,89 @@ class JointResult(Result):
         return subjects.residuals(self.core, self.uncertainty, kind)
 
     def subject_weights(self) -> pd.DataFrame:
-        """Each subject's squared Mahalanobis ``distance``, its ``p_value``, and ``weight``.
+        """Measure how far each subject is from the model, to find outlying subjects.
 
-        The t family gives an outlying subject a weight well below 1; the normal gives all 1.
+        Returns
+        -------
+        DataFrame
+            It has a row for each subject, with their number of ``responses``, their squared
+            Mahalanobis ``distance`` and its ``p_value``, and their ``weight``. The t family gives
+            an outlying subject a weight well below 1, and the normal family gives every subject 1.
         """
         self.core.refuse_discrete("A subject's distance", "Use log_density or residuals.")
         return subjects.weights(self.core, self.uncertainty)
 
     def curves(self, *, at: At | None = None, prob: float = 0.95) -> pd.DataFrame:
-        """The fitted functions with pointwise bands, for a typical subject or for the values `at`.
+        """Tabulate the fitted functions of time and of lag, with pointwise bands.
 
-        The columns are ``curve``, ``x``, ``estimate``, ``lower`` and ``upper``. The curves are
-        ``"mean"`` and ``"log_variance"`` over time, and ``"dependence"`` and ``"correlation"``
-        (with the first visit) over lag. Under the t family the variance is the scale's. With
-        weights it is that of the median weight, and the mean is at the median of an offset's
-        columns. `at` sets either. Zero-inflated counts add ``"zeros"``, the share of extra zeros.
+        Under the t family the variance is that of the scale matrix. With weights it is that of the
+        median weight, and the mean is at the median of an offset's columns. `at` can set either.
+
+        Parameters
+        ----------
+        at : dict, optional
+            Values of covariates. By default a factor is at its first level, and a number at its
+            median.
+        prob : float
+            The probability that each interval covers.
+
+        Returns
+        -------
+        DataFrame
+            It has ``curve``, ``x``, ``estimate``, ``lower`` and ``upper``. For the curves
+            ``"mean"`` and ``"log_variance"``, x is the time. For ``"dependence"``, and for
+            ``"correlation"`` with the first visit, it is the lag. Zero-inflated counts add
+            ``"zeros"``, the share of extra zeros.
+
+        Examples
+        --------
+        >>> children = bj.datasets.load("orthodont")
+        >>> formula = "distance | Subject | age ~ Sex * age + (1 + age | Subject)"
+        >>> model = bj.JointModel(formula, children, covariance="independent")
+        >>> fit = model.fit_mle(reml=True)
+        >>> fit.curves(at={"Sex": "Male"})["curve"].unique().tolist()
+        ['mean', 'log_variance', 'correlation']
         """
         return curves.curves(self.core, self.uncertainty, at or {}, prob)
 
     def lorelogram(self, *, at: At | None = None, prob: float = 0.95) -> pd.DataFrame:
-        """The log odds ratio by lag that a Bernoulli or ordinal model implies, with its band.
+        """Tabulate the log odds ratio between two responses that a binary or ordinal model implies.
 
-        It is averaged over the pairs of visits of a typical subject, or of one with the values
-        `at`. The columns are those of a `Lorelogram`'s ``curve``.
+        At each lag it is averaged over one subject's pairs of visits.
+
+        Parameters
+        ----------
+        at : dict, optional
+            Values of covariates. By default a factor is at its first level, and a number at its
+            median.
+        prob : float
+            The probability that each interval covers.
+
+        Returns
+        -------
+        DataFrame
+            It is indexed by ``lag``, and has ``estimate``, its standard error or posterior sd
+            ``sd``, and the limits ``lower`` and ``upper``.
         """
         return odds_ratios.lorelogram(self.core, self.uncertainty, at or {}, prob)
 
     def regressogram(self, bins: int | None = None) -> pd.DataFrame:
-        """Sample values to set beside `curves`, in the parametrization's own terms.
+        """Estimate the log variances and the dependence parameters with no model for their shape.
 
-        The columns are ``curve`` (``"log_variance"`` or ``"dependence"``), ``x`` and ``value``.
-        Balanced data give the decomposition of the residuals' sample covariance (divisor n). For
-        other data, or with `bins`, each value is a step of a step function of time or lag that is
-        fitted to the residuals.
+        These are the sample values to set beside `curves`. Balanced data give the decomposition of
+        the residuals' sample covariance, with the divisor n. For other data, each value is a step
+        of a step function of time or lag that is fitted to the residuals.
+
+        Parameters
+        ----------
+        bins : int, optional
+            The number of steps. Giving it makes balanced data use steps too.
+
+        Returns
+        -------
+        DataFrame
+            It has ``curve``, which is ``"log_variance"`` or ``"dependence"``, the time or lag
+            ``x``, and the sample ``value``.
         """
         self.core.refuse_discrete("A regressogram", "Use plots.variogram_check.")
         return regressogram(self.core, self.uncertainty, bins)
@@ -241,29 +408,47 @@ class JointResult(Result):
         parameter_uncertainty: bool = True,
         known_groups: bool = False,
     ) -> pd.DataFrame:
-        """The distribution of new responses: ``mean``, ``sd``, ``lower`` and ``upper``.
-
-        Under the t family a posterior's ``sd`` takes 1 / nu at its mean. Its limits are exact.
-
-        For levels, the four describe the *probability* of the event, or of each ``level``.
+        """Forecast new responses, given any earlier responses of the same subjects.
 
         Parameters
         ----------
         new : DataFrame, optional
-            The rows to predict. Each one's forecast depends on it and on the history, and never on
-            the other rows: the visits that the study would have had in between are integrated
-            out. A response column is ignored, and with no history no id is needed. By default
-            they are the fitted rows, on the visits that they were fitted on.
+            The rows to predict. By default they are the fitted rows. Each row's forecast depends on
+            that row and on the history, and never on the other rows. A response column is ignored,
+            and with no history no id is needed.
         history : DataFrame, optional
-            Responses already seen. Each subject's prediction is conditional on their own, and under
-            the t family these also update the scale.
+            Responses that have been seen. Each subject's forecast is conditional on their own,
+            which is how their random effects enter. With none, every subject is a new one, even if
+            they were in the fit.
         schedule : list, optional
             These subjects' planned times, if the fitted subjects did not all keep to one schedule.
+        prob : float
+            The probability that each interval covers.
         parameter_uncertainty : bool
-            If False, the parameters are held at their estimate.
+            Whether the forecast allows for the uncertainty of the parameters. If not, they are held
+            at their estimates.
         known_groups : bool
             Whether to use what the fit learned of each row's site, or other grouping, as lme4's
             ``predict`` does. By default each subject is in a new site.
+
+        Returns
+        -------
+        DataFrame
+            It has the index of `new`, and the forecast's ``mean``, ``sd``, and prediction limits
+            ``lower`` and ``upper``. For a binary response the four describe the *probability* of
+            the event, and for an ordinal one that of each ``level``. Under the t family, a
+            posterior's ``sd`` takes 1 / nu at its mean.
+
+        Examples
+        --------
+        >>> children = bj.datasets.load("orthodont")
+        >>> formula = "distance | Subject | age ~ Sex * age + (1 + age | Subject)"
+        >>> model = bj.JointModel(formula, children, covariance="independent")
+        >>> fit = model.fit_mle(reml=True)
+        >>> boy = children.query("Subject == 'M01'")
+        >>> fit.predict(boy.tail(1), history=boy.head(3)).round(1)
+           mean   sd  lower  upper
+        3  29.5  1.7   26.2   32.8
         """
         groups = self._groups(known_groups, parameter_uncertainty)
         return self._forecasts.predict(groups, new, history, schedule, prob)
@@ -278,22 +463,59 @@ class JointResult(Result):
         parameter_uncertainty: bool = True,
         known_groups: bool = False,
     ) -> pd.DataFrame:
-        """`n` columns of new responses, for the fitted rows or for those of `new`.
+        """Simulate new responses from the fitted model.
 
-        A subject's rows are drawn together, with the scheduled visits that they skip integrated
-        out. Rows with no id are one subject's, or several subjects' if they repeat a time.
-        `schedule` and `known_groups` are as in `predict`.
+        A subject's rows are drawn together, and any scheduled visits that they skip are integrated
+        out. Each data set has its own parameters: a posterior's draw, a bootstrap's refit, or a
+        draw from a point fit's normal approximation that the likelihood does not rule out.
 
-        Each column has its own parameters: a posterior's draw, a bootstrap's refit, or a draw from
-        a point fit's normal approximation, less the values that the likelihood rules out.
+        Parameters
+        ----------
+        n : int
+            The number of data sets.
+        new : DataFrame, optional
+            The rows to simulate. By default they are the fitted rows. Rows with no id are one
+            subject's, or several subjects' if they repeat a time.
+        schedule : list, optional
+            These subjects' planned times, as in `predict`.
+        random_seed : int or numpy.random.Generator, optional
+            The same seed gives the same result.
+        parameter_uncertainty : bool
+            Whether each data set has its own parameters. If not, all use the estimates.
+        known_groups : bool
+            Whether to use the fitted effect of each row's site or other grouping, as in `predict`.
+
+        Returns
+        -------
+        DataFrame
+            It has the index of `new`, and a column for each data set.
+
+        Examples
+        --------
+        >>> children = bj.datasets.load("orthodont")
+        >>> formula = "distance | Subject | age ~ Sex * age + (1 + age | Subject)"
+        >>> model = bj.JointModel(formula, children, covariance="independent")
+        >>> fit = model.fit_mle(reml=True)
+        >>> fit.simulate(3, random_seed=1).shape
+        (108, 3)
         """
         groups = self._groups(known_groups, parameter_uncertainty)
         return forecast.simulate(groups, n, new, schedule, random_seed)
 
     def log_density(self, data: Data, *, known_groups: bool = False) -> pd.Series:
-        """The log predictive density of each subject in other data, such as a held-out set.
+        """Score other data, such as held-out subjects, by their log predictive density.
 
-        `known_groups` is as in `predict`.
+        Parameters
+        ----------
+        data : DataFrame
+            Rows with the model's columns, the response among them.
+        known_groups : bool
+            Whether to use the fitted effect of each row's site or other grouping, as in `predict`.
+
+        Returns
+        -------
+        Series
+            The log density of each subject's responses, indexed by their id.
         """
         # A point fit's density is at its estimate, which even a failed fit has.
         is_varied = bool(np.isfinite(self.uncertainty.spread).all())
@@ -385,7 +607,10 @@ class JointResult(Result):
         if self.nu > _AS_GOOD_AS_NORMAL:
             return [f"With nu = {self.nu:.0f} this is in effect the normal limit."]
         covariance = f"{1 / (1 - 2 / self.nu):.3g} times it" if self.nu > 2 else "infinite"
-        return [f"lambda and gamma describe the scale matrix. The covariance is {covariance}."]
+        return [
+            "Under the t family, lambda and gamma describe the scale matrix. The covariance is "
+            f"{covariance}."
+        ]
 
     @property
     def problems(self) -> list[str]:

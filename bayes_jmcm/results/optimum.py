@@ -109,7 +109,9 @@ class Optimum:
         """
         if self.is_robust:
             return self
-        refuse_without_clusters(self.core.design, "The sandwich", "Use the model's own errors.")
+        refuse_without_clusters(
+            self.core.design, "The sandwich", "Use the model-based standard errors."
+        )
         root = self.estimate.root
         arguments = self.core.layout.arguments(self.estimate.parameters)
         # With C = R R', the triangular factor T of S R makes R T' a root of the sandwich.
@@ -143,7 +145,7 @@ class Optimum:
                 "covariance."
             )
         if not self.converged:
-            raise ValueError("A fit that did not converge has no errors to correct.")
+            raise ValueError("A fit that did not converge has no standard errors to correct.")
         # This is the fitted covariance V of all the responses, and not that of the estimates.
         whole = WholeCovariance(self.core, self.estimate.parameters)
         if self.is_robust:

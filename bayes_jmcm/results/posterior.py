@@ -92,7 +92,20 @@ class Sampled(Result):
         return Diagnostics.of(by_chain, index, self.idata["sample_stats"])
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
-        """Posterior means, sds and equal-tailed `prob` intervals, with ArviZ's diagnostics."""
+        """Tabulate the posterior means, sds and intervals, with ArviZ's diagnostics.
+
+        Parameters
+        ----------
+        prob : float
+            The probability that each interval covers.
+
+        Returns
+        -------
+        DataFrame
+            It is indexed by ``parameter`` and ``term``. It has the posterior mean ``estimate``,
+            ``sd``, the equal-tailed limits ``lower`` and ``upper``, the effective sample sizes
+            ``ess_bulk`` and ``ess_tail``, and ``r_hat``.
+        """
         table = super().summary(prob).drop(columns="prob_positive")
         checks = self.diagnostics.table
         if (block := self.core.layout.group_effects) is not None:
@@ -110,7 +123,18 @@ class Sampled(Result):
         weights: str = "equal",
         scale: str | None = None,
     ) -> "xr.DataArray":
-        """The draws of the marginal means, for ArviZ. The arguments are as in `marginal_means`.
+        """Return the posterior draws of the marginal means, for ArviZ.
+
+        Parameters
+        ----------
+        by : str or list of str
+            The columns whose combinations each get a mean, as in `marginal_means`.
+        at : dict, optional
+            A value, or a list of values, for any column, as in `marginal_means`.
+        weights : {"equal", "proportional", "outer", "counterfactual"}
+            How the levels of the other factors are averaged, as in `marginal_means`.
+        scale : {"link", "response"}, optional
+            The scale on which the means are averaged and reported, as in `marginal_means`.
 
         Returns
         -------
@@ -241,10 +265,9 @@ class Posterior(Sampled, JointResult):
         return not self.additions and self.diagnostics.ess > _FEWEST_FOR_INFLUENCE
 
     def to_arviz(self, unit: str = "subject", *, random_seed: Seed = None) -> "xr.DataTree":
-        """A copy of `idata` on which ArviZ's predictive checks, LOO and `psense` run as it stands.
+        """Return a copy of `idata` with the groups that ArviZ's checks need.
 
-        It adds ``posterior_predictive``, ``log_prior`` by part, and if the priors are proper,
-        ``prior`` and ``prior_predictive``. Responses are in the order of the input's rows.
+        Predictive checks, LOO and power-scaling then run on it as it stands.
 
         Parameters
         ----------
@@ -252,6 +275,14 @@ class Posterior(Sampled, JointResult):
             What LOO leaves out. By visit, each response's log-likelihood and predictive draws are
             conditional on the subject's other responses, which ``loo_pit``, ``loo_r2`` and
             ``loo_expectations`` need. ``psense`` needs the likelihood itself, which is by subject.
+        random_seed : int or numpy.random.Generator, optional
+            The same seed gives the same result.
+
+        Returns
+        -------
+        xarray.DataTree
+            It adds ``posterior_predictive`` and ``log_prior``, and if no prior is flat, ``prior``
+            and ``prior_predictive``. Responses are in the order of the data's rows.
         """
         from bayes_jmcm.results.diagnostics import arviz_export
 

@@ -83,7 +83,13 @@ class TrialTables:
         return list(dict.fromkeys([*self.fit.notes, *of_tables, *self.cautions]))
 
     def captioned(self) -> dict[str, tuple[str, pd.DataFrame]]:
-        """Return each table beside its caption, by the table's title."""
+        """Return each table beside its caption, by the table's title.
+
+        Returns
+        -------
+        dict
+            For each title, a caption and a DataFrame of numbers.
+        """
         averaged = "Covariates are at their means, and other factors' levels count equally."
         if self.weights != "equal":
             averaged = f"They average over the other columns with {self.weights} weights."
@@ -98,7 +104,13 @@ class TrialTables:
         return tables
 
     def as_text(self) -> dict[str, tuple[str, pd.DataFrame]]:
-        """Return each table's caption and formatted cells, by the table's title."""
+        """Return each table's caption and formatted cells, by the table's title.
+
+        Returns
+        -------
+        dict
+            For each title, a caption and a DataFrame of text.
+        """
         names = {"sd": "stderr"} if "p_value" in self.differences else {}
         return {
             title: (text, as_text(table.rename(columns=names), self.prob))
@@ -123,7 +135,13 @@ class TrialTables:
         return " ".join([*sentences, _JOINT_BAND if is_band else _ADJUSTMENTS[self.adjust]])
 
     def report(self, path: str | PathLike[str]) -> None:
-        """Write the fit's report, with these tables and their plot at its head."""
+        """Write the fit's report, with these tables and their plot at its head.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. One that exists is replaced.
+        """
         from bayes_jmcm.report import write_report
 
         write_report(self.fit, Path(path), self)
@@ -150,11 +168,50 @@ def trial_tables(
     alternative: str = "two-sided",
     weights: str = "equal",
 ) -> TrialTables:
-    """Least-squares means and differences of the arms at each visit, and type III tests.
+    """Tabulate a trial's least-squares means and differences by visit, and its type III tests.
 
-    They have the fit's errors and degrees of freedom, so pass ``fit.kenward_roger()``. A posterior
-    gives probabilities in place of p-values, and no type III tests. `visit` is a column of the
-    formula, by default the time. Other arguments are as in `Fit.contrast`.
+    The tables have the standard errors and degrees of freedom of `fit`, so pass
+    ``fit.kenward_roger()``. A posterior gives probabilities in place of p-values, and no type III
+    tests.
+
+    Parameters
+    ----------
+    fit : Fit, Bootstrap or Posterior
+        The result to tabulate.
+    arm : str
+        The column that holds the arms.
+    visit : str, optional
+        The column of the formula that labels the visits. By default it is the time.
+    reference : optional
+        The arm that the others are compared with. By default it is the first.
+    adjust : {"holm", "simultaneous"}, optional
+        An adjustment for multiplicity, over all arms and visits, as in `Fit.contrast`.
+    scale : {"response", "link"}
+        The scale of the means and their contrasts.
+    prob : float
+        The probability that each interval covers.
+    ratio : bool
+        Whether to give ratios in place of differences, as in `Fit.contrast`.
+    null : float, optional
+        The value that is tested, such as a non-inferiority margin. It is 0 by default, or 1 for a
+        ratio.
+    alternative : {"two-sided", "greater", "less"}
+        The side of `null` that the test looks for. Intervals are always two-sided.
+    weights : {"equal", "proportional", "outer", "counterfactual"}
+        How the levels of other factors are averaged, as in `Fit.marginal_means`.
+
+    Returns
+    -------
+    TrialTables
+        Print it, draw it with `plots.trial`, or take its ``means``, ``differences`` and ``tests``.
+
+    Examples
+    --------
+    >>> children = bj.datasets.load("orthodont")
+    >>> formula = "distance | Subject | age ~ Sex * C(age) | C(age) | pair"
+    >>> fit = bj.JointModel(formula, children).fit_mle(reml=True).kenward_roger()
+    >>> bj.trial_tables(fit, "Sex").differences["p_value"].round(3).tolist()
+    [0.075, 0.059, 0.014, 0.001]
     """
     if not isinstance(fit, Result):
         raise ValueError(
@@ -223,7 +280,7 @@ def _cautions(fit: Result, arm: str, visit: str) -> list[str]:
         is_in_a_term = fit.core.mean.powers.degree > 0 or name not in study.formula.exposures
         if name != visit and is_in_a_term and name in grid and grid[name].nunique() == 1:
             cautions.append(
-                f"{visit} does not fix {name}, so every visit is taken at {name} = "
+                f"{visit} does not determine {name}, so every visit is taken at {name} = "
                 f"{grid[name].iloc[0]:.4g}, its mean. For means over time, leave visit out."
             )
     return cautions

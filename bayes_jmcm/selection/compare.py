@@ -54,8 +54,12 @@ def compare(
         By default 10, or fewer if there are fewer units. If the random effects of any model tie
         subjects together, as those of sites do, a fold holds whole groups. Each subject is then
         scored as one of a new group, and the standard errors are between groups.
+    random_seed : int or numpy.random.Generator, optional
+        The same seed gives the same result.
     n_jobs : int, optional
-        The number of workers for the refits, as in joblib.
+        The number of worker processes, as in joblib. It does not change the result.
+    progressbar : bool
+        Whether to show progress on standard error.
 
     Returns
     -------
@@ -65,6 +69,15 @@ def compare(
         with its ``difference_se``, and the number of ``unreliable`` subjects: those with a high
         Pareto k or a failed refit. The elpd is the sum of the subjects' log predictive densities,
         each from a fit without that subject.
+
+    Examples
+    --------
+    >>> children = bj.datasets.load("orthodont")
+    >>> formula = "distance | Subject | age ~ Sex * age"
+    >>> names = ["independent", "cs", "exponential"]
+    >>> fits = {x: bj.JointModel(formula, children, covariance=x).fit_mle() for x in names}
+    >>> bj.compare(fits)["difference"].round().to_dict()
+    {'cs': 0.0, 'exponential': 12.0, 'independent': 46.0}
     """
     given = list(results.values()) if isinstance(results, Mapping) else []
     if not given or not all(isinstance(result, JointResult) for result in given):
@@ -76,7 +89,8 @@ def compare(
     if method in ("bic", "aic"):
         if not all(are_fits):
             raise ValueError(
-                f'{method.upper()} ranks only point fits. For a mixture, use method="kfold".'
+                f"{method.upper()} ranks only point fits. To rank fits and posteriors together, "
+                'use method="kfold".'
             )
         return _by_criterion(results, method)
     if method == "loo" and not all(hasattr(result, "idata") for result in given):
@@ -129,9 +143,9 @@ def _by_criterion(fits: Mapping[str, Fit], criterion: str) -> pd.DataFrame:
     designs = [fit.core.design for fit in fits.values()]
     if any(x.effects_in_mean for x in designs) and any(x.other_groupings for x in designs):
         raise ValueError(
-            "One model's likelihood integrates the groups' effects out, and another's is given "
-            'them, so their AIC and BIC can\'t be compared. Use method="kfold", or LOO of '
-            "posteriors."
+            "One model's likelihood integrates the groups' effects out, and another's is "
+            'conditional on them, so their AIC and BIC can\'t be compared. Use method="kfold", or '
+            "LOO of posteriors."
         )
     columns = ["loglik", "n_parameters", "aic", "bic", "converged"]
     rows = [[getattr(fit, name) for name in columns] for fit in fits.values()]

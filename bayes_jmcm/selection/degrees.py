@@ -58,13 +58,24 @@ def select_degrees(
 
     Parameters
     ----------
+    formula : str
+        The formula, as for `JointModel`, without the powers.
+    data : DataFrame
+        The data in long form, with one row for each visit, in any order.
+    covariance : str or Parametrization
+        The covariance, as for `JointModel`.
     max_degrees : (int, int, int)
-        One that the data's times can't support is lowered, with a warning.
+        The highest degrees to try. One that the data's times can't support is lowered, with a
+        warning.
+    min_degrees : (int, int, int)
+        The lowest degrees to try.
     search : {"exhaustive", "profile"}
         ``"profile"`` is the thrifty search of Zhang, Leng and Tang: each degree is chosen with the
         other two at their highest, and the three choices are then fitted together.
     n_jobs : int, optional
-        The number of workers, as in joblib.
+        The number of worker processes, as in joblib. It does not change the result.
+    progressbar : bool
+        Whether to show progress on standard error.
     **model_options
         Other arguments of `JointModel`, such as ``family``.
 
@@ -73,6 +84,13 @@ def select_degrees(
     DataFrame
         ``p``, ``d``, ``q``, ``loglik``, ``bic``, ``jmcm_loglik`` and ``jmcm_bic``, best first. A
         fit that failed comes last, with NaN. ``attrs["n_failed"]`` counts those.
+
+    Examples
+    --------
+    >>> children = bj.datasets.load("orthodont")
+    >>> table = bj.select_degrees("distance | Subject | age ~ Sex", children, max_degrees=(2, 2, 2))
+    >>> table.loc[0, ["p", "d", "q"]].astype(int).tolist()
+    [1, 1, 2]
     """
     check_choice("search", search, ("exhaustive", "profile"))
     if "priors" in model_options:

@@ -1,4 +1,7 @@
-"""Results on disk: one netCDF file, with no pickle. ``docs/architecture.md`` gives the format."""
+"""Results on disk: one netCDF file, with no pickle.
+
+``docs/developers/architecture.md`` gives the format.
+"""
 
 import io
 import json
@@ -59,11 +62,32 @@ def save(result: Result, path: Path) -> None:
 def load(path: str | PathLike[str], *, covariance: Covariance | None = None) -> Any:
     """Read back a result that was written by its ``save`` method.
 
-    A file holds no code, so a model with your own parametrization needs it again as `covariance`.
+    The model is built again from the saved formula and data, but it is not fitted again. A file
+    that is unreadable, damaged or of a newer format raises `DataError`.
 
-    The model is built again from the saved formula and data, but it is not fitted again. The result
-    has the class that was saved. A file that is unreadable, damaged or of a newer format raises
-    `DataError`.
+    Parameters
+    ----------
+    path : str or path
+        The file to read.
+    covariance : Parametrization, optional
+        A file holds no code, so a model with a parametrization of your own needs that object again.
+
+    Returns
+    -------
+    Fit, Bootstrap, Posterior or a result of a lorelogram
+        A result of the class that was saved.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> children = bj.datasets.load("orthodont")
+    >>> formula = "distance | Subject | age ~ Sex * age + (1 + age | Subject)"
+    >>> model = bj.JointModel(formula, children, covariance="independent")
+    >>> fit = model.fit_mle(reml=True)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fit.save(f"{folder}/growth.nc")
+    ...     bj.load(f"{folder}/growth.nc").loglik == fit.loglik
+    True
     """
     path = Path(path).expanduser()
     tree = _open(path)

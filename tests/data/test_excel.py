@@ -83,7 +83,7 @@ def test_a_stray_cell_is_a_footnote(book, read, corner):
 def test_scattered_cells_are_refused(book, read):
     for i in range(10, 4000):
         book.active.cell(i, i, 1)
-    with pytest.raises(bj.DataError, match=r"no table: its 4,005 cells are scattered"):
+    with pytest.raises(bj.DataError, match=r"not a table: its 4,005 cells are scattered"):
         read()
 
 

@@ -255,7 +255,7 @@ def test_compact_dates_warn_and_can_be_read(read):
     assert read(content, dates={"t": "%Y%m%d"})["t"].diff()[1] == pd.Timedelta(days=1)
     assert read(content, ids=["t"]).attrs["notes"] == ["In 't', '.' was read as missing."]
     assert read("t,y\n1022023,1\n", dates={"t": "%d%m%Y"})["t"][0] == pd.Timestamp("2023-02-01")
-    with pytest.raises(bj.DataError, match="'20230131' is no date of the form %d%m%Y"):
+    with pytest.raises(bj.DataError, match="'20230131' is not a date of the form %d%m%Y"):
         read(content, dates={"t": "%d%m%Y"})
 
 

@@ -76,10 +76,47 @@ def test_getting_started(run):
     assert found["correlation"] == pytest.approx(0.68, abs=0.01)
 
 
+def test_growth_curves(run):
+    found = run(
+        "02_growth_curves",
+        p_value="fit.anova().loc['Sex:age', 'p_value']",
+        log_ratio="better.params['lambda'].iloc[1]",
+        gap="posterior.derived(growth_gap, ['Sex', 'age'], at={'age': [10, 11]}).iloc[0, 0]",
+    )
+    assert found["p_value"] == pytest.approx(0.033, abs=0.0005)
+    assert found["log_ratio"] == pytest.approx(1.79, abs=0.005)
+    assert found["gap"] == pytest.approx(0.28, abs=0.02)
+
+
+def test_mmrm_trial(run):
+    found = run(
+        "03_mmrm_trial",
+        high="primary.loc['High - Placebo', 'estimate']",
+        adjusted="primary.loc['Low - Placebo', 'p_value']",
+        too_small="covariances.loc['compound symmetry', 'standard error']",
+        matters="matters.loc['Low - Placebo', 'probability']",
+    )
+    assert (found["high"], found["too_small"]) == pytest.approx((-5.03, 0.95), abs=0.005)
+    assert found["adjusted"] == pytest.approx(0.28, abs=0.005)
+    assert found["matters"] == pytest.approx(0.40, abs=0.05)
+
+
+def test_pymc_model(run):
+    found = run(
+        "06_pymc_model",
+        half_life="summary.loc['half_life', 'mean']",
+        gap="gap.mean()",
+        divergences="divergences",
+    )
+    assert found["half_life"] == pytest.approx(0.63, abs=0.03)
+    assert found["gap"] == pytest.approx(-0.21, abs=0.01)
+    assert found["divergences"] == 0
+
+
 def test_parametrizations(run, papers_data):
     published = {"mcd": -771.0007, "acd": -747.6994, "hpc": -745.2783}
     found = run(
-        "02_parametrizations",
+        "08_parametrizations",
         best="best.loc['hpc', 'jmcm_bic']",
         slope="posteriors['hpc'].params['lambda'].iloc[1]",
         **{name: f"fits[{name!r}].jmcm_loglik" for name in published},
@@ -91,7 +128,7 @@ def test_parametrizations(run, papers_data):
 
 def test_cd4_forecasts(run, papers_data):
     found = run(
-        "03_cd4_forecasts",
+        "09_cd4_forecasts",
         loglik="fit.jmcm_loglik",
         without="score(None)['RMSE']",
         given="score(history)['RMSE']",
@@ -104,7 +141,7 @@ def test_cd4_forecasts(run, papers_data):
 
 def test_outliers(run, papers_data):
     found = run(
-        "04_outliers",
+        "10_outliers",
         nu="fits['t'].nu",
         worst="weights['weight'].idxmin()",
         weight="changes['t']['weight of the mouse']",
@@ -118,7 +155,7 @@ def test_outliers(run, papers_data):
 
 def test_shrinkage(run):
     found = run(
-        "05_shrinkage",
+        "07_shrinkage",
         plain="losses.iloc[0]",
         learned="bj.entropy_loss(true_covariance, posterior.covariance())",
         failed="study.attrs['n_failed']",
@@ -132,7 +169,7 @@ def test_shrinkage(run):
 
 def test_lorelogram(run, papers_data):
     found = run(
-        "06_lorelogram",
+        "11_lorelogram",
         female="fit.params['beta']['female']",
         edge="fit.curve([11])['estimate'].iloc[0]",
         steadied="shrunk.curve([11])['sd'].iloc[0]",
@@ -149,7 +186,7 @@ def test_lorelogram(run, papers_data):
 
 def test_missed_visits(run):
     found = run(
-        "07_missed_visits",
+        "04_missed_visits",
         gain="fits['first order, marginalize'].loglik - dropped.loglik",
         effect="posterior.contrast('arm', at={'week': 10})['estimate'].iloc[0]",
         bias="study['marginalize', 'bias'].mean()",
@@ -164,7 +201,7 @@ def test_missed_visits(run):
 
 def test_borrowing(run):
     found = run(
-        "08_borrowing",
+        "05_borrowing",
         narrowing="effects(agreeing)['sd']['robust'] / effects(agreeing)['sd']['no borrowing']",
         believed="agreeing['robust'].mixture_weights().iloc[0]",
         misled="effects(conflicting)['estimate']['normal']",

@@ -272,7 +272,7 @@ def test_an_indicator_that_the_arm_sets_changes_with_it(trial):
     mean = fit.marginal_means("week", at={"late_high": False})["estimate"].to_numpy()
     correlation = fit.correlation().iloc[0, 1]
     assert completed[1:] == pytest.approx(mean[1:] + correlation * (completed[0] - mean[0]))
-    assert any("The arm sets late_high" in note for note in imputation.notes)
+    assert any("The arm determines late_high" in note for note in imputation.notes)
 
 
 def test_a_grid_of_deltas_costs_no_refit(bayes, monkeypatch):

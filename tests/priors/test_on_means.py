@@ -322,7 +322,7 @@ SOME = normal(0, 1)
         ("Sex", [bj.OnContrast("Sex", "Female", SOME)], "is the reference"),
         ("0 + I(age - 8)", [bj.OnMean({"age": 8}, SOME)], "The model fixes"),
         ("age", [bj.OnMean({"age": x}, SOME) for x in (8, 9, 10)], "linearly dependent"),
-        ("s(age)", [bj.OnMean({"age": x}, SOME) for x in (8, 10, 12)], "room for two"),
+        ("s(age)", [bj.OnMean({"age": x}, SOME) for x in (8, 10, 12)], "at most two"),
         ("Sex", [bj.OnMean({}, normal([0, 1], 1))], "is one number"),
         ("Sex", [bj.OnMean({}, normal(0, -1))], "invalid parameters"),
         ("Sex", [bj.OnMean({}, bj.Prior("NormalMixture", w=[1, 1], mu=0, sigma=1))], "sum to 1"),

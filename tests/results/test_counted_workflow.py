@@ -179,7 +179,7 @@ def test_a_share_of_zeros_that_vanishes_says_so():
         (BETA_BINOMIAL, "y = t % 2\nn = 1", "Every visit has one trial"),
         (bj.Poisson(zero_inflated=True), "y = y + 1", "No value of 'y' is zero"),
         (bj.Poisson(zero_inflated="offset(t)"), "y = y", "only in the mean part"),
-        (bj.Poisson(zero_inflated="(1 | id)"), "y = y", "random-effect term where there can be"),
+        (bj.Poisson(zero_inflated="(1 | id)"), "y = y", "in a place where none is allowed"),
         (bj.Poisson(zero_inflated="(arm"), "y = y", "brackets"),
     ],
 )

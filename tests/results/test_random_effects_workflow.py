@@ -287,8 +287,8 @@ def test_degrees_are_searched_beside_random_effects(orthodont):
 @pytest.mark.parametrize(
     ("right", "options", "ask", "said"),
     [
-        ("age | (1 | Subject)", {}, None, "where there can be none"),
-        ("age * (1 | Subject)", {}, None, "where there can be none"),
+        ("age | (1 | Subject)", {}, None, "where none is allowed"),
+        ("age * (1 | Subject)", {}, None, "where none is allowed"),
         ("(s(age) | Subject)", {}, None, "can't be a random effect"),
         ("(1 | Subject) + (age | Subject)", {}, None, "Intercept twice"),
         ("(C(age) || Subject)", {}, None, "depend on its coding"),

@@ -140,6 +140,6 @@ def _letters(position: int) -> bytes:
 
 def _too_scattered(name: str, places: Places, filled: int) -> DataError:
     return DataError(
-        f"The sheet {name!r} is no table: its {filled:,} cells are scattered over "
+        f"The sheet {name!r} is not a table: its {filled:,} cells are scattered over "
         f"{len(places.rows):,} rows and {len(places.columns):,} columns."
     )

@@ -65,7 +65,7 @@ class Dates:
         if None in zones:
             raise DataError(
                 f"Some of the dates {listing(map(repr, columns))} have a time zone and some have "
-                "none, so they can't be set against each other. Give each its zone."
+                "none, so they can't be compared. Give each its zone."
             )
         origin = first.moments(np.zeros(1)).dt.tz_convert(None).iloc[0]
         return cls(origin, first.zone, by_calendar=False)
@@ -96,7 +96,9 @@ class Dates:
         try:
             return moments.dt.tz_localize(self.zone)
         except ValueError as error:
-            message = f"A time with no zone is not one moment in {self.zone}: {error}"
+            message = (
+                f"A time with no zone is ambiguous, or does not exist, in {self.zone}: {error}"
+            )
             raise DataError(message) from None
 
 

@@ -309,7 +309,7 @@ def _parse_random(sides: list[list[Token]], text: str) -> list[RandomTerm]:
     """
     effects, *between, group = sides
     if between not in ([], [[]]) or not effects or not group:
-        raise FormulaError(f"{text} is no random-effect term. Write one as (1 + time | id).")
+        raise FormulaError(f"{text} is not a random-effect term. Write one as (1 + time | id).")
     terms = _parse_terms(effects, "random")
     if any(factor.is_smooth for factor in terms.factors):
         raise FormulaError(f"{text} has s(), which can't be a random effect. Use ns() or poly().")
@@ -388,8 +388,8 @@ def _extract_factors(tokens: list[Token], part: str) -> tuple[list[Expression], 
             algebra.append(token.text)
         elif token.text == "|":
             raise FormulaError(
-                f"The {part} part has a random-effect term where there can be none. Such a term "
-                "is added, in brackets, to the mean part of a JointModel."
+                f"The {part} part has a random-effect term in a place where none is allowed. Add "
+                "it to the mean part of a JointModel, in brackets, as in + (1 | id)."
             )
         else:
             raise FormulaError(

@@ -207,9 +207,10 @@ class _Layout:
             key = min(implied, key=lambda key: pd.isna(implied[key]).sum())
             if (unknown := pd.isna(implied[key])).any():
                 raise DataError(
-                    f"{name!r} goes with {key!r}, and the data don't say what it is at {key} = "
-                    f"{level_name(self.columns[key][np.argmax(unknown)])}, so the mean there can't "
-                    f"be estimated. Choose values of {key!r} that occur, or give {name!r} too."
+                    f"{name!r} is determined by {key!r}, and the data don't say what it is at "
+                    f"{key} = {level_name(self.columns[key][np.argmax(unknown)])}, so the mean "
+                    f"there can't be estimated. Choose values of {key!r} that occur, or give "
+                    f"{name!r} too."
                 )
             self.columns[name], self.leaders[name] = implied[key], key
             self._fill_bins()

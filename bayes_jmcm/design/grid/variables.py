@@ -157,8 +157,8 @@ class Predictors:
         for name in self.in_mean:
             if name not in named and name not in self.bins and ties.pace(name):
                 raise DataError(
-                    f"The mean changes with {times[0]!r} only through {name!r}, which each subject "
-                    f"starts at a value of their own. Ask for values of {name!r}."
+                    f"The mean changes with {times[0]!r} only through {name!r}, whose starting "
+                    f"value differs between subjects. Ask for values of {name!r}."
                 )
 
     def _is_time_without_terms(self, name: str) -> bool:

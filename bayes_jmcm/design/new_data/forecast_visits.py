@@ -315,9 +315,10 @@ class Planner:
         mismatch = self.schedule.mismatch(visits.time[visits.position < 0])
         if mismatch and not self.parametrization.is_structure:
             warn(
-                "This counts in the visits that the study would have had in between, but "
-                f"{mismatch}. For subjects like those it can be far off. Give their planned times "
-                'as schedule=[...], or fit with missing="marginalize" on one schedule.',
+                "This forecast assumes the visits that the study would have had in between, but "
+                f"{mismatch}. For subjects like those it can be far from right. Give their "
+                'planned times as schedule=[...], or fit with missing="marginalize" on one '
+                "schedule.",
                 DataWarning,
             )
         wanted = (visits.position >= 0) & (visits.position < len(self.rows.index))
@@ -375,7 +376,8 @@ class Planner:
             planned = "" if self.schedule.times is None else ", with the scheduled ones,"
             warn(
                 f"The {whose} visits{planned} are much denser than those that were fitted, whose "
-                f"typical gap is {self.schedule.typical_gap:.3g}. A covariance is built on the "
-                "visits at hand, so it can be far from the fitted one. Keep to their spacing.",
+                f"typical gap is {self.schedule.typical_gap:.3g}. Under this parametrization a "
+                "correlation depends on the visits in between, so it can be far from the fitted "
+                "one. Keep to the spacing of the fitted data.",
                 DataWarning,
             )

@@ -64,6 +64,6 @@ def unknown_covariate(visits: Visits, row: int, needed: list[str], formula: Form
     return (
         f"The covariance needs {name!r} at the visit of subject "
         f"{visits.subject_names[visits.subject[row]]} at {formula.time.text} = "
-        f"{level_name(visits.time[row])}, which is integrated out, and {name!r} follows neither "
-        "from the subject nor from the time."
+        f"{level_name(visits.time[row])}, which is integrated out, and {name!r} can't be worked "
+        "out from the subject or from the time."
     )

@@ -49,8 +49,9 @@ class Pairs:
             first = np.searchsorted(offset + rank, offset + earliest_rank[rank])
         widths = np.arange(len(visits)) - first
         advice = (
-            "Set max_lag, or lower it, so that only nearby visits are paired. In a JointModel that "
-            "needs a parametrization such as PAC, and not a structure."
+            "Set max_lag, or lower it, so that only nearby visits are paired. In a JointModel "
+            "that needs a parametrization such as PAC, and not a correlation structure such as "
+            "exponential."
         )
         limits.check(int(widths.sum()), limits.PAIRS, "Too many pairs of visits", advice)
         return cls(visits, widths, max_lag)

@@ -149,7 +149,7 @@ class Schedule:
             by_subject = by_subject[by_subject["size"] > 1]
             is_other = (by_subject["min"] >= _OTHER_PACE) | (by_subject["max"] <= 1 / _OTHER_PACE)
             share = is_other.sum() / max(len(by_subject), 1)
-            difference = f"keep to another pace than the typical gap of {self.typical_gap:.3g}"
+            difference = f"are seen at intervals unlike the typical gap of {self.typical_gap:.3g}"
         else:
             slot = match_numbers(visits.time, self.times)
             # At each slot, `ended` counts the subjects whose last visit it is, and `absent` counts

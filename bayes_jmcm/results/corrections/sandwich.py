@@ -37,7 +37,7 @@ class Sandwich(Correction):
         core = whole.core
         residual = core.design.response - core.process.mean(whole.point)
         whitened = np.column_stack([core.mean.basis, residual])
-        advice = "Use robust(), or the model's own errors."
+        advice = "Use robust(), or the model-based standard errors."
         batches = whole.by_cluster("a corrected sandwich", advice)
         roots = [np.linalg.cholesky(blocks) for blocks in whole.matrices(batches, whole.point)]
         for batch, root in zip(batches, roots, strict=True):

@@ -51,8 +51,8 @@ def sandwich_problems(core: Core, advice: str, is_cr2: bool = False) -> list[str
     fewest_for_mean = _FEWEST_FOR_CR2 if is_cr2 else _FEWEST_FOR_A_SANDWICH
     if not clusters.are_subjects and clusters.count < fewest_for_mean:
         return [
-            f"There are only {clusters.in_words()}. Sandwich and resampled errors come from the "
-            f"spread between them, so these can be far too small. {advice}"
+            f"There are only {clusters.in_words()}. Sandwich and bootstrap standard errors come "
+            f"from the spread between them, and so can be far too small. {advice}"
         ]
     thin: dict[str, float] = {}
     for name, part in core.parts.items():
@@ -76,9 +76,9 @@ def sandwich_problems(core: Core, advice: str, is_cr2: bool = False) -> list[str
     fewest = clusters.in_words(max(round(min(thin.values())), 1))
     units = "subjects" if clusters.are_subjects else "groups"
     return [
-        f"Too few {units} inform {listing(thinnest, 3)}: in effect as "
-        f"few as {fewest}. Sandwich and resampled errors come from the spread between {units}, "
-        f"so these can be far too small. {advice}"
+        f"Too few {units} inform {listing(thinnest, 3)}: in effect as few as {fewest}. Sandwich "
+        f"and bootstrap standard errors come from the spread between {units}, and so can be far "
+        f"too small. {advice}"
     ]
 
 

@@ -52,15 +52,19 @@ def biased_mean(core: JointCore, estimate: Floats, root: Floats) -> list[str]:
     finding = _against_independence(core, estimate, root, weighted_basis, pearson)
     if not (finding := finding or excess_of_zeros(core, estimate)):
         return []
-    advice = 'covariance="independent" with a point fit\'s robust(), which needs only the mean'
+    advice = (
+        'covariance="independent" with a point fit\'s robust(), which needs only the mean to be '
+        "right"
+    )
     if design.effects_in_mean:
         advice = "a lorelogram of whether there was any event"
     elif not is_used.all():
-        advice += ". That is biased in turn if dropout follows from the counts, as it may here"
+        advice += ". That is biased in turn if dropout depends on the counts, as it may here"
     return [
         f"{finding}, which is more than chance allows. The counts may not have the {core.family} "
-        "shape, as when there are extra zeros. The mean's estimates are then biased, whatever "
-        f"their errors. Check the mean part, and use {_other_family(core)}, or {advice}."
+        "shape, as when there are extra zeros. The mean's estimates are then biased, even with "
+        f"sandwich standard errors. Check the mean part, and use {_other_family(core)}, or "
+        f"{advice}."
     ]
 
 

@@ -39,9 +39,9 @@ def too_rich(core: JointCore, edf: pd.Series) -> list[str]:
     if count <= max(core.n_subjects, len(core.design.response) / _RESPONSES_A_PARAMETER):
         return []
     return [
-        f"The variance and dependence have {count:.0f} effective parameters for "
-        f"{core.n_subjects} subjects, so they may be overfitted, and then the mean's estimates "
-        "and errors are wrong too. Compare the fit with sample(), or with simpler parts."
+        f"The variance and dependence have {count:.0f} effective parameters for {core.n_subjects} "
+        "subjects, so they may be overfitted, and then the mean's estimates and standard errors "
+        "are wrong too. Compare the fit with sample(), or with simpler parts."
     ]
 
 

@@ -37,8 +37,8 @@ def reached(prior: JointPrior, nu: float | Marginal, estimate: Estimate) -> list
         if nu.is_at_bound(value, value * np.linalg.norm(estimate.root[-1])):
             at_bound.append(nu.prior)
     return [
-        f"The mode lies at a {place} of {named}. The normal approximation fails there, so "
-        "any error or interval that depends on that parameter is too small. Use sample()."
+        f"The mode lies at a {place} of {named}. The normal approximation fails there, so any "
+        "standard error or interval that depends on that parameter is too small. Use sample()."
         for place, priors in (("bound", at_bound), ("corner", at_corner))
         for named in priors
     ]

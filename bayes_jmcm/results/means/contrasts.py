@@ -115,8 +115,9 @@ def _pairs(
         lacking, absent = np.argwhere(cell < 0)[0]
         where = ", ".join(f"{name} = {level_name(x)}" for name, x in groups.iloc[lacking].items())
         raise DataError(
-            f"{factor} = {names[absent]} never occurs with {where}, as the one fixes the other, so "
-            "this contrast can't be estimated. Choose values that occur together with at={...}."
+            f"{factor} = {names[absent]} never occurs with {where}, since one column determines "
+            "the other, so this contrast can't be estimated. Choose values that occur together "
+            "with at={...}."
         )
     labels = groups.iloc[np.repeat(np.arange(len(groups)), len(compared))].copy()
     title = "comparison" if "contrast" in by else "contrast"

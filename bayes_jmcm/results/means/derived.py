@@ -34,7 +34,10 @@ def derived(
 ) -> tuple[pd.DataFrame, Floats]:
     """Return the table of `Result.derived`, and each row's gradient in the mean's coordinates."""
     if not callable(function):
-        raise ValueError(f"derived takes a function of the means, and then by: {function!r}")
+        raise ValueError(
+            "The first argument of derived must be a function of the means, and the second is "
+            f"by. It was given: {function!r}"
+        )
     grid = query.grid(core)
     at_centre = query.means(core, grid, uncertainty.centre[None])
     applied = _Applied.of(function, as_index(at_centre.labelled(grid.cells)), at_centre.values)

@@ -21,7 +21,7 @@ def unequal_exposures(core: Core, first: Floats, second: Floats, what: str) -> l
         return []
     offsets = listing(offset.text for offset in core.mean.coder.terms.offsets)
     return [
-        f"The {what} have different values of {offsets}, so their differences take in that of the "
-        "exposures. To compare them at one exposure, give the offset a copy of its columns under "
-        "other names, and keep those out of by and to one value in at."
+        f"The {what} have different values of {offsets}, so their differences include the "
+        "difference between the exposures. To compare them at one exposure, give the offset a "
+        "copy of its columns under other names, and keep those out of by and to one value in at."
     ]

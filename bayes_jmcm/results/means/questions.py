@@ -112,7 +112,10 @@ class Question:
         if adjust is None:
             return table
         if adjust == "holm" and "p_value" not in table:
-            raise ValueError('A posterior has no p-values for Holm. Use adjust="simultaneous".')
+            raise ValueError(
+                "Holm's method adjusts p-values, and a posterior has none. Use "
+                'adjust="simultaneous".'
+            )
         if isinstance(uncertainty, Draws):
             check_enough_draws(len(uncertainty.draws), len(table), self.prob)
         if adjust == "holm":

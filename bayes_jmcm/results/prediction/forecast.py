@@ -209,8 +209,8 @@ def held_or_varied(uncertainty: Uncertainty, parameter_uncertainty: bool) -> Unc
         return NormalApproximation(centre, np.zeros((len(centre), 0)))
     if np.isnan(uncertainty.points).any():
         raise ValueError(
-            "A fit that did not converge has no uncertainty to use. Pass "
-            "parameter_uncertainty=False."
+            "A fit that did not converge has no standard errors for a forecast to allow for. "
+            "Pass parameter_uncertainty=False."
         )
     return uncertainty
 

@@ -59,6 +59,6 @@ def describe(core: JointCore, block: GroupEffects, is_point_fit: bool) -> list[s
     if is_point_fit:
         notes.append(
             f"The sds of {groups} were set to the mode of their marginal posterior. Standard "
-            "errors take them as known, and those of sample() don't."
+            "errors take them as known, while sample() allows for their uncertainty."
         )
     return notes

@@ -19,14 +19,16 @@ from bayes_jmcm.results.uncertainty.base import Uncertainty
 
 @dataclass(frozen=True)
 class Components:
-    """One subject's share of a fit, labelled by time.
+    """One subject's design matrices, predictors and Cholesky factor, labelled by time.
 
     Attributes
     ----------
     response, mean, log_variance : Series
+        The response, its fitted mean and the variance part's predictor at each visit.
     dependence : Series
         The dependence predictor of each pair of visits.
     mean_design, variance_design, dependence_design : DataFrame
+        The subject's rows of the three design matrices.
     cholesky : DataFrame
         The lower Cholesky factor of the covariance (of the scale matrix, under the t family).
     """

@@ -151,16 +151,17 @@ def describe_boundaries(core: JointCore, centre: Floats, unknown: pd.Index) -> l
         is_zero = block.is_sd & (values == 0)
         if zeros := [": ".join(block.labels[i]) for i in np.flatnonzero(is_zero)]:
             notes.append(
-                f"The estimate of {listing(zeros)} is exactly zero. That is an ordinary maximum, "
-                "and the model without it fits as well."
+                f"The estimate of {listing(zeros)} is exactly zero. That is a valid maximum, "
+                "which lme4 calls a singular fit. The model without it fits equally well."
             )
         # A zero on the Cholesky factor's diagonal, for an effect whose sd is positive, makes that
         # effect a linear combination of the earlier ones.
         singular = np.flatnonzero(block.is_sd & (coordinates == 0) & (values > 0))
         if groups := dict.fromkeys(block.labels[i][0] for i in singular):
             notes.append(
-                f"The random effects of {listing(groups)} are perfectly correlated at the maximum, "
-                "which is an ordinary one. Fewer of them would fit as well."
+                f"The random effects of {listing(groups)} are perfectly correlated at the "
+                "maximum. That is a valid maximum, which lme4 calls a singular fit. Fewer of "
+                "them would fit equally well."
             )
     names = listing((f"{name}[{term}]" for name, term in unknown), 8)
     if len(unknown) and core.family.is_discrete and not core.design.has_components:
@@ -175,7 +176,7 @@ def describe_boundaries(core: JointCore, centre: Floats, unknown: pd.Index) -> l
             core.process.log_variance(centre).min() < initial[0] + np.log(_VANISHING)
         )
         cause = (
-            "The variance part ends at zero, at some visits or all, so the data don't fix"
+            "The variance part ends at zero, at some visits or all, so the data don't determine"
             if is_vanishing
             else "The data can't tell some variance components apart: other values fit as well for"
         )

@@ -50,8 +50,8 @@ def likelihood_ratio_test(one: Optimum, other: Optimum) -> TestResult:
     df = int(larger.criteria.n_parameters - smaller.criteria.n_parameters)
     if (larger.estimate.flat is not None and not is_limit) or smaller.estimate.flat is not None:
         raise ValueError(
-            "The data don't fix all of a fit's variance components, so the test has no known "
-            "degrees of freedom. Leave out the components that its notes name."
+            "The data don't determine all of a fit's variance components, so the test has no "
+            "known degrees of freedom. Leave out the components that its notes name."
         )
     if df <= 0:
         raise _not_nested_error("they have equally many parameters", is_proven=True)
@@ -76,8 +76,8 @@ def likelihood_ratio_test(one: Optimum, other: Optimum) -> TestResult:
     notes = size_notes(size, "this test", _test_advice(larger))
     if n_boundary > 1:
         notes.append(
-            f"The smaller model has {n_boundary} parameters at their limit. The p-value allows for "
-            "one, and so is too large."
+            f"The smaller model has {n_boundary} parameters on the boundary, such as variances of "
+            "zero. The p-value allows for one, and so is too large."
         )
     if one.is_robust or other.is_robust:
         notes.append(
@@ -143,8 +143,8 @@ def describe_intervals(fit: Optimum) -> list[str]:
         rate = small_samples.wald_size(1, clusters.count, share)
     if rate > small_samples.LOOSE:
         notes.append(
-            f"With {clusters.in_words()} for this mean, intervals from the normal distribution can "
-            f"be too narrow, and p-values too small. {_interval_advice(fit)}"
+            f"With only {clusters.in_words()} for this mean, intervals from the normal "
+            f"distribution can be too narrow, and p-values too small. {_interval_advice(fit)}"
         )
     for grouping in [] if fit.is_robust else fit.groupings:
         sizes = {
@@ -181,7 +181,7 @@ def _interval_advice(fit: Optimum) -> str:
 
 def _test_advice(fit: Optimum) -> str:
     """Return the remedies that this fit allows for a test that rejects too often."""
-    instead = "the model's own errors, " if fit.is_robust else ""
+    instead = "the model-based standard errors, " if fit.is_robust else ""
     if fit.method != "map" and fit.core.is_normal_linear:
         call = 'robust("CR2")' if fit.is_robust else "kenward_roger() of a REML fit"
         instead = f"{call} for tests of the mean, or else {instead}"

@@ -23,10 +23,20 @@ type Hypothesis = str | Sequence[str] | pd.DataFrame
 
 @dataclass(frozen=True)
 class TestResult:
-    """A statistic, and its p-value from the chi-squared distribution on `df` degrees of freedom.
+    """The result of a Wald test or of a likelihood-ratio test.
 
-    After a small-sample correction it is F, on `df` and a finite `den_df`. `notes` say what
-    was tested, where that may surprise, and how far to trust the p-value.
+    Attributes
+    ----------
+    statistic : float
+        A chi-squared statistic, or F after a small-sample correction.
+    df : int
+        Its degrees of freedom, which for F are the numerator's.
+    p_value : float
+        The probability of a statistic this large, under the null hypothesis.
+    notes : list of str
+        What was tested, where that may surprise, and how far to trust the p-value.
+    den_df : float
+        The denominator's degrees of freedom of F. For a chi-squared test it is infinite.
     """
 
     statistic: float
@@ -34,6 +44,14 @@ class TestResult:
     p_value: float
     notes: list[str] = field(default_factory=list, compare=False)
     den_df: float = math.inf
+
+    def __str__(self) -> str:
+        if math.isinf(self.den_df):
+            statistic = f"Chi-squared = {self.statistic:.2f} on {self.df} df"
+        else:
+            statistic = f"F = {self.statistic:.2f} on {self.df} and {self.den_df:.1f} df"
+        p_value = "p < 0.0001" if self.p_value < 1e-4 else f"p = {self.p_value:.4f}"
+        return "\n".join([f"{statistic}, {p_value}", *(f"Note: {note}" for note in self.notes)])
 
 
 @dataclass(frozen=True)
@@ -148,9 +166,9 @@ def size_notes(size: Size, test: str, advice: str) -> list[str]:
         return []
     often = "most" if size.rate > 0.5 else f"roughly {size.rate:.0%} of"
     message = (
-        f"Too few of the {size.units} inform {test} for the chi-squared "
-        f"distribution to hold: at the 5% level it would reject {often} true nulls, so its p-value "
-        f"is too small. {advice}"
+        f"Too few of the {size.units} inform {test} for the chi-squared distribution to hold: at "
+        f"the 5% level it would reject {often} true null hypotheses, so its p-value is too small. "
+        f"{advice}"
     )
     if size.rate > small_samples.MISLEADING:
         warn(message, SmallSampleWarning)
@@ -184,7 +202,10 @@ def _combinations(part: Part, reported: list[str], terms: Hypothesis, parameter:
             check_choice("each coefficient", part.terms[i], reported)
         rows = np.eye(part.size)[columns]
     if len(rows) == 0 or np.linalg.matrix_rank(rows) < len(rows):
-        raise ValueError(f"The hypothesis about {parameter} is empty, or says one thing twice.")
+        raise ValueError(
+            f"The hypothesis about {parameter} has no rows, or has rows that are linearly "
+            "dependent."
+        )
     return rows
 
 

@@ -107,7 +107,7 @@ def test_one_new_row_uses_the_fitted_basis(frame, term):
         ("y | id | time ~ 1 | 1 | 1 | 1", "too many parts"),
         ("y | id | time ~ x | | lag", "variance part is empty"),
         ("y | id | time ~ log(x", "brackets"),
-        ("y | id | time ~ x | (1 | id)", "where there can be none"),
+        ("y | id | time ~ x | (1 | id)", "where none is allowed"),
         ("y | id | time ~ 0", "no terms"),
         ("y | id | time ~ 2 * x", "bare number|not a valid"),
         ("y | id | time ~ earlier(x)", "only the last part"),

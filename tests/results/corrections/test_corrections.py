@@ -139,8 +139,8 @@ def test_a_correction_reaches_every_table_and_the_saved_file(fit, orthodont, cor
 @pytest.mark.parametrize(
     ("options", "ask", "said"),
     [
-        ({}, lambda model: model.fit_mle().kenward_roger(), "needs fit_mle.reml=True"),
-        ({}, lambda model: model.fit_mle(True).robust().kenward_roger(), "own errors"),
+        ({}, lambda model: model.fit_mle().kenward_roger(), "by fit_mle.reml=True"),
+        ({}, lambda model: model.fit_mle(True).robust().kenward_roger(), "follow robust"),
         ({}, lambda model: model.fit_map().satterthwaite(), "need a fit by fit_mle"),
         ({"family": "t"}, lambda model: model.fit_mle().satterthwaite(), "normal family"),
         ({"link": "log"}, lambda model: model.fit_mle().robust("CR2"), "identity link"),

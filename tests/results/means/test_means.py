@@ -143,7 +143,7 @@ def test_a_column_that_the_time_fixes_goes_with_it(cows):
     np.testing.assert_allclose(
         estimates(found), np.array([[1, 10.5, 0], [1, 31.5, 1], [1, 42, 1]]) @ beta
     )
-    with pytest.raises(bj.DataError, match=r"'late' goes with 'Time'.* at Time = 2.5"):
+    with pytest.raises(bj.DataError, match=r"'late' is determined by 'Time'.* at Time = 2.5"):
         fit.marginal_means("Time", at={"Time": [2.5, 6]})
     assert estimates(fit.marginal_means(at={"Time": 2.5, "late": 1})) == pytest.approx(
         beta @ [1, 17.5, 1]
@@ -206,7 +206,10 @@ def test_dates_are_asked_for_as_dates(orthodont):
 @pytest.mark.parametrize(
     ("ask", "message"),
     [
-        (lambda f: f.contrast("Diet", by="Time", at={"Time": [6, 7]}), "'week' goes with 'Time'"),
+        (
+            lambda f: f.contrast("Diet", by="Time", at={"Time": [6, 7]}),
+            "'week' is determined by 'Time'",
+        ),
         (lambda f: f.marginal_means(at={"Diet": "hay"}), "level 'hay', which the fit never saw"),
         (lambda f: f.marginal_means(at={"week": "w1", "Time": 6}), "never occur together"),
         (

@@ -174,7 +174,7 @@ def test_a_derived_difference_is_the_contrast(request, kind):
         (lambda mean: None, "must return a number or a Series"),
         (lambda mean: mean.to_frame(), "must return a number or a Series"),
         (lambda mean: mean[mean > 22.6], "same labels"),
-        ("Sex", "takes a function"),
+        ("Sex", "must be a function"),
     ],
 )
 def test_a_function_that_fails_is_named(posterior, function, message):

@@ -203,7 +203,7 @@ def test_a_sandwich_from_one_subject_warns(orthodont):
         with pytest.warns(bj.SmallSampleWarning, match=message):
             found = ask()
     assert re.search(message, found.problems[0])
-    with pytest.warns(bj.SmallSampleWarning, match="the model's own errors"):
+    with pytest.warns(bj.SmallSampleWarning, match="the model-based standard errors"):
         fit.wald_test("site", kind="sandwich")
     assert fit.wald_test("site").p_value < 1
     with warnings.catch_warnings(action="ignore"):
