@@ -64,8 +64,9 @@ def compare(
     Returns
     -------
     DataFrame
-        For a criterion: ``loglik``, ``n_parameters``, ``aic``, ``bic`` and ``difference`` from the
-        best. Otherwise ``elpd`` (higher is better), its ``se``, the ``difference`` from the best
+        It has a row for each model, with the best first. For AIC or BIC the columns are ``loglik``,
+        ``n_parameters``, ``aic``, ``bic``, the ``difference`` from the best, and ``converged``.
+        Otherwise they are ``elpd`` (higher is better), its ``se``, the ``difference`` from the best
         with its ``difference_se``, and the number of ``unreliable`` subjects: those with a high
         Pareto k or a failed refit. The elpd is the sum of the subjects' log predictive densities,
         each from a fit without that subject.
