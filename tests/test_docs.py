@@ -37,22 +37,29 @@ def failures(examples):
 
 
 @pytest.mark.slow
-def test_the_readmes_example(capsys):
-    [source] = blocks(PAGES[0], "python")
-    exec(source, {})
-    [shown] = blocks(PAGES[0], "text")
+@pytest.mark.parametrize(
+    "page, tolerance",
+    # The draws differ between processors. The README's figures may be off in their last digit, and
+    # the first analysis's limits by four Monte Carlo errors of a difference between two runs.
+    [("README.md", 0.011), ("docs/start/first-analysis.md", 0.3)],
+)
+def test_a_posterior_prints_what_the_page_shows(page, tolerance, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    source = "\n".join(blocks(ROOT / page, "python"))
+    exec(source, {"bj": bj, "children": bj.datasets.load("orthodont")})
+    [shown] = blocks(ROOT / page, "text")
     printed, number = capsys.readouterr().out, r"-?\d+\.\d+"
     assert re.sub(number, "", printed).split() == re.sub(number, "", shown).split()
-    # The draws differ between processors, so each figure may be off in its last digit.
     expected = [float(text) for text in re.findall(number, shown)]
     found = [float(text) for text in re.findall(number, printed)]
-    assert found == pytest.approx(expected, abs=0.011)
+    assert found == pytest.approx(expected, abs=tolerance)
 
 
 @pytest.mark.slow_after(2)
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "pycon")], ids=lambda p: p.stem)
 def test_the_manuals_examples_print_what_it_shows(page, request):
-    text = "\n".join(blocks(page, "pycon"))
+    # A page shows a blank line of output as it is, and doctest needs a marker there.
+    text = "\n".join(block.replace("\n\n", "\n<BLANKLINE>\n") for block in blocks(page, "pycon"))
     if ".sample(" not in text:
         request.getfixturevalue("interpreted")
     assert not failures(doctest.DocTestParser().get_doctest(text, {}, page.name, str(page), 0))

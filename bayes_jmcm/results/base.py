@@ -496,7 +496,8 @@ def as_page(result: Described, tables: dict[str, pd.DataFrame], notes: list[str]
     width = max(map(len, result.facts)) + 2
     lines = [result.title, *(f"  {label:<{width}}{text}" for label, text in result.facts.items())]
     for heading, table in tables.items():
-        lines += ["", heading, textwrap.indent(table.to_string(col_space=9), "  ")]
+        filled = table.loc[:, (table != "").any()]
+        lines += ["", heading, textwrap.indent(filled.to_string(col_space=9), "  ")]
     for label, sentences in (("Note", notes), ("Warning", result.problems)):
         if sentences:
             lines.append("")

@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import bayes_jmcm as bj
+from bayes_jmcm.results.testing import wald
 
 AR1 = {"covariance": "pac", "max_lag": 2}
 
@@ -238,3 +239,10 @@ def test_a_type_three_test_at_a_covariates_zero_says_so(orthodont):
     assert any("Sex is tested where age is 0" in note for note in table.attrs["notes"])
     with pytest.raises(bj.DataError, match="among the powers that degrees adds"):
         bj.JointModel("distance | Subject | age ~ Sex * age", orthodont, degrees=(2, 0, 0))
+
+
+def test_a_test_prints_its_statistic_and_its_notes():
+    chi_squared = wald.TestResult(statistic=7.816, df=3, p_value=0.04999)
+    assert str(chi_squared) == "Chi-squared = 7.82 on 3 df, p = 0.0500"
+    f_test = wald.TestResult(30.0, 2, 1e-7, den_df=24.96, notes=["Few subjects."])
+    assert str(f_test) == "F = 30.00 on 2 and 25.0 df, p < 0.0001\nNote: Few subjects."
