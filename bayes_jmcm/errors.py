@@ -44,6 +44,9 @@ def warn(message: str, category: type[Warning]) -> None:
 def listing(items: Iterable[object], most: int = 5) -> str:
     """Join the first few items for a message, and count the rest."""
     words = [str(item) for item in items]
+    if len(words) == most + 1:
+        # The last item takes no more room than "and 1 more".
+        most += 1
     rest = f" and {len(words) - most:,} more" if len(words) > most else ""
     return ", ".join(words[:most]) + rest
 
@@ -62,7 +65,8 @@ def suggestion(name: str, known: Sequence[str]) -> str:
     return f"Choose from {listing(map(repr, known), most=12)}."
 
 
-def check_choice(argument: str, value: object, choices: Sequence[str]) -> None:
-    """Refuse a value that is not one of an argument's named choices."""
+def check_choice(argument: str, value: object, choices: Sequence[str], advice: str = "") -> None:
+    """Refuse a value that is not one of an argument's named choices, with any `advice`."""
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{argument} must be one of {listing(map(repr, choices), 12)}: {value!r}")
+        refusal = f"{argument} must be one of {listing(map(repr, choices), 12)}: {value!r}"
+        raise ValueError(f"{refusal}. {advice}" if advice else refusal)

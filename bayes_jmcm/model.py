@@ -10,9 +10,10 @@ from bayes_jmcm import limits
 from bayes_jmcm.arrays import Data, Floats, Seed
 from bayes_jmcm.core.additions import InPyMC, refuse_additions
 from bayes_jmcm.core.joint_core import JointCore, Options
-from bayes_jmcm.covariance import Covariance
+from bayes_jmcm.covariance import DEFAULT_COVARIANCE, Covariance
 from bayes_jmcm.data.frames import as_frame
 from bayes_jmcm.design.formula.parser import Formula
+from bayes_jmcm.design.model import checks
 from bayes_jmcm.design.study.schedule import Times
 from bayes_jmcm.errors import DataWarning, listing, warn
 from bayes_jmcm.families.base import Family
@@ -97,7 +98,7 @@ class JointModel:
         data: Data,
         *,
         degrees: tuple[int, int, int] | None = None,
-        covariance: Covariance = "hpc",
+        covariance: Covariance = DEFAULT_COVARIANCE,
         family: str | Family = "normal",
         link: str | None = None,
         priors: Priors | None = None,
@@ -131,6 +132,10 @@ class JointModel:
         self.priors, self.estimate, self.description = core.priors, core.estimate, core.description
         for caution in core.aliasing:
             warn(caution, DataWarning)
+        # Someone who writes lme4's formula, and names no covariance, expects lme4's model.
+        if covariance is DEFAULT_COVARIANCE and core.design.effects:
+            for caution in checks.describe_one_angle(core.design):
+                warn(caution, DataWarning)
 
     def fit_mle(
         self,

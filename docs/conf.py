@@ -87,6 +87,7 @@ napoleon_google_docstring = False
 # The usual styles take "aic, bic : float" for one attribute.
 napoleon_custom_sections = [("Attributes", "params_style")]
 napoleon_use_param = False
+napoleon_use_rtype = False
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"

@@ -38,7 +38,7 @@ def failures(examples):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "page, tolerance",
+    ("page", "tolerance"),
     # The draws differ between processors. The README's figures may be off in their last digit, and
     # the first analysis's limits by four Monte Carlo errors of a difference between two runs.
     [("README.md", 0.011), ("docs/start/first-analysis.md", 0.3)],

@@ -21,6 +21,8 @@ _FLAGS = [
     (r"\bsample\(\)|(?<=fit_map or )sample|(?<=fit_smooth or )sample", "--method nuts", "method"),
     (r"\bfit_map\b", "--method map", "fit"),
     (r"\brobust\(\)", "--sandwich", "fit"),
+    (r"\brobust\(\)", "--inference CR2", "trial"),
+    (r"(?<=Give )reference\b", "--reference", "trial"),
     (r"\bkenward_roger\(\)", "--inference kenward-roger", "inference"),
     (r"\bfit_smooth\b", "--method smooth", "lorelogram"),
     (r"""\bshrinkage=["']mse["']""", "--shrinkage mse", "lorelogram"),

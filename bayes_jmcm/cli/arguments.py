@@ -150,7 +150,12 @@ def _add_model(parser: argparse.ArgumentParser, layout: str) -> None:
     """Add the arguments that every model takes. `layout` is the formula's form, for the help."""
     parser.add_argument("data", metavar="DATA", help="a file, or an example's name such as milk")
     parser.add_argument("formula", metavar="FORMULA", help=layout)
-    parser.add_argument("--max-lag", type=float, metavar="LAG", help="pair only visits this close")
+    parser.add_argument(
+        "--max-lag",
+        type=float,
+        metavar="LAG",
+        help="model the dependence only up to this lag, in the units of time",
+    )
     _add_reading(parser)
 
 
@@ -159,7 +164,6 @@ def _add_joint_model(parser: argparse.ArgumentParser, missing: str = "drop") -> 
     _add_model(parser, _JOINT_FORMULA)
     parser.add_argument(
         "--covariance",
-        default="hpc",
         metavar="NAME",
         help="flexible (a good start), hpc (default), pac, mcd, acd, mac, independent, cs, "
         "exponential or gaussian",

@@ -12,7 +12,7 @@ import bayes_jmcm as bj
 from bayes_jmcm.cli import imputation, tables
 from bayes_jmcm.cli.demo import demo
 from bayes_jmcm.cli.priors import priors_on_means
-from bayes_jmcm.covariance import as_parametrization
+from bayes_jmcm.covariance import DEFAULT_COVARIANCE, as_parametrization
 from bayes_jmcm.design.formula.parser import count_parts, parse_formula
 from bayes_jmcm.design.model import joint_design
 from bayes_jmcm.design.model.response import Ranks
@@ -237,12 +237,14 @@ def reshape(arguments: Namespace) -> None:
 
 def _joint_inputs(arguments: Namespace) -> tuple[pd.DataFrame, dict[str, Any]]:
     """Return the data, and the keyword arguments for `JointModel` that the flags set."""
-    names = ("covariance", "family", "link", "max_lag", "missing", "nugget", "weights")
+    names = ("link", "max_lag", "missing", "nugget", "weights")
     options = {name: getattr(arguments, name) for name in names}
+    is_chosen = arguments.covariance is not None
+    options["covariance"] = arguments.covariance if is_chosen else DEFAULT_COVARIANCE
     options["schedule"] = _schedule(arguments.schedule)
     options["family"] = family = _family(arguments)
     if arguments.bounded_angles:
-        if arguments.covariance.lower() != "hpc":
+        if options["covariance"].lower() != "hpc":
             raise ValueError("--bounded-angles goes only with --covariance hpc.")
         options["covariance"] = bj.HPC(link="arctan")
     formula = parse_formula(arguments.formula, joint_design.PART_NAMES)

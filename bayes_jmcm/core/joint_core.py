@@ -14,6 +14,7 @@ from bayes_jmcm.core.base import Core
 from bayes_jmcm.core.refusals import combine, refuse_flat_covariance
 from bayes_jmcm.core.separation import refuse_separation
 from bayes_jmcm.covariance import Covariance, as_parametrization
+from bayes_jmcm.covariance.hpc import HPC
 from bayes_jmcm.covariance.serial import SerialCovariance
 from bayes_jmcm.design.formula.parser import Formula, parse_formula
 from bayes_jmcm.design.model import checks
@@ -119,6 +120,9 @@ class JointCore(Core):
             design, parametrization, options.nugget, family, link, shrunk.get("lambda", ())
         )
         checks.report_schedule(design, infers_schedule, not parametrization.is_structure)
+        checks.report_units_of_lag(design)
+        if isinstance(parametrization, HPC):
+            design.study.notes.extend(checks.describe_one_angle(design))
         layout = Layout(tuple(family.blocks(design, parametrization, link)), Tails.of(family.nu))
         if not family.is_discrete:
             checks.check_variation(design)
@@ -210,6 +214,8 @@ class JointCore(Core):
         settings = [f"{self.parametrization.name} covariance", str(self.family)]
         if self.family.is_discrete:
             settings[0] = f"{self.parametrization.name} latent correlation"
+        elif checks.is_unstructured(self.design):
+            settings[0] += " (unstructured)"
         if isinstance(coding := self.design.coding, Ranks):
             settings[1] += f" ({' < '.join(coding.names)})"
         if self.study.formula.trials is not None:

@@ -3,6 +3,7 @@
 from bayes_jmcm.covariance import acd, cs, exponential, gaussian, hpc, independent, mac, mcd, pac
 from bayes_jmcm.covariance.custom import Custom, Transform
 from bayes_jmcm.covariance.flexible import Flexible
+from bayes_jmcm.covariance.other_names import translation
 from bayes_jmcm.covariance.serial import SerialCovariance
 from bayes_jmcm.errors import check_choice
 
@@ -23,6 +24,13 @@ REGISTRY: dict[str, type[SerialCovariance]] = {
 type Covariance = str | SerialCovariance | Transform | type[Transform]
 
 
+class _Unchosen(str):
+    """A name that can be told from an equal one that the user gave."""
+
+
+DEFAULT_COVARIANCE = _Unchosen("hpc")
+
+
 def as_parametrization(covariance: Covariance) -> SerialCovariance:
     """Return the serial covariance with this name, or wrap any object that has ``cholesky``."""
     if isinstance(covariance, type):
@@ -32,5 +40,5 @@ def as_parametrization(covariance: Covariance) -> SerialCovariance:
     if isinstance(covariance, Transform):
         return Custom(covariance)
     name = covariance.lower() if isinstance(covariance, str) else covariance
-    check_choice("covariance", name, list(REGISTRY))
+    check_choice("covariance", name, list(REGISTRY), translation(covariance))
     return REGISTRY[name]()

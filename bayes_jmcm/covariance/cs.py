@@ -32,7 +32,7 @@ class CS(Structure):
 
     correlate = staticmethod(_correlate)
     dependence_scale = 3.0
-    dependence_label = "log((1 + (m - 1) rho) / (1 - rho))"
+    dependence_label = "transformed correlation"
     quantity = "correlation"
 
     @property

@@ -20,6 +20,7 @@ from bayes_jmcm.imputation.events import Events, references
 from bayes_jmcm.imputation.imputer import Imputer, check_model
 from bayes_jmcm.imputation.planned import PlannedVisits
 from bayes_jmcm.imputation.strategies import STRATEGIES
+from bayes_jmcm.imputation.tipping import tipping_deltas, varied_arms
 from bayes_jmcm.model import JointModel
 from bayes_jmcm.parallel import spawn_seeds
 from bayes_jmcm.results.base import as_page
@@ -250,7 +251,8 @@ class Imputation:
         -------
         DataFrame
             It has a column of deltas under each of those arms' names, and then the columns of
-            `analyse`. `plots.tipping_point` draws it.
+            `analyse`. `plots.tipping_point` draws it. If one arm's delta varies,
+            ``attrs["tips_at"]`` lists for each contrast the deltas at which the conclusion changes.
         """
         planned, question = self._planned, Question(prob, None, null, alternative)
         if not isinstance(deltas, Mapping) or not deltas:
@@ -277,6 +279,8 @@ class Imputation:
         )
         table = pd.concat([amounts, table], axis=1).set_axis(index)
         table.attrs |= {"prob": prob, "null": question.margin, "alternative": alternative}
+        if len(arms := varied_arms(table)) == 1:
+            table.attrs["tips_at"] = tipping_deltas(table, arms[0])
         return table
 
     def datasets(self, *, delta: Delta = None) -> pd.DataFrame:
@@ -315,7 +319,7 @@ class Imputation:
 
     @property
     def pattern(self) -> pd.DataFrame:
-        """The pattern of dropout: how many responses of each arm and visit were seen or imputed.
+        """How many responses of each arm and visit were seen or imputed.
 
         The columns are ``seen`` and ``imputed`` before any event, and then ``seen_after_event`` and
         ``imputed_after_event``.
@@ -473,8 +477,8 @@ def _in_order(by_visit: pd.Series, planned: PlannedVisits) -> np.ndarray:
     visits = match_levels(by_visit.index, planned.visit_labels)
     if np.any(visits < 0) or not by_visit.index.is_unique:
         raise DataError(
-            f"A delta names the visits {listing(by_visit.index, 12)}. Name each at most once, from "
-            f"{listing(map(level_name, planned.visit_labels), 12)}."
+            f"A delta names the visits {listing(by_visit.index, 12)}. Name each at most once, and "
+            f"by its time. The times are {listing(map(level_name, planned.visit_labels), 12)}."
         )
     return by_visit.set_axis(visits).reindex(range(len(planned.times)), fill_value=0).to_numpy()
 

@@ -86,7 +86,7 @@ class SensitivityTables:
             ),
             _VARIANCES[first.method],
         ]
-        events = f"The numbers of events, by strategy, are: {first.facts['Events']}."
+        events = f"The events of the first imputation, by strategy, are: {first.facts['Events']}."
         tables = {
             "Dropout by arm": (
                 f"These are counts of responses. {events}",
@@ -102,6 +102,9 @@ class SensitivityTables:
             text = (
                 f"Under {first.strategy}, each delta is added to the values imputed after an event."
             )
+            for contrast, tips in tipping.attrs.get("tips_at", {}).items():
+                where = f"at {listing(f'{x:.2g}' for x in tips)}" if tips else "at none of these"
+                text += f" The conclusion for {contrast} changes {where}."
             tables["Tipping point"] = (
                 text,
                 self._formatted(by_delta.sort_index(level=0, sort_remaining=False, kind="stable")),

@@ -5,6 +5,7 @@ from bayes_jmcm.plots.association import lorelogram, lorelogram_surface
 from bayes_jmcm.plots.checks import chains, mahalanobis_qq, residual_qq, variogram_check
 from bayes_jmcm.plots.fitted import correlation_map, correlations, curves, regressogram
 from bayes_jmcm.plots.loo import loo_pit, pareto_k
+from bayes_jmcm.plots.observed import observed_means
 from bayes_jmcm.plots.priors import priors_on_means
 from bayes_jmcm.plots.sources import variogram
 from bayes_jmcm.plots.subjects import forecast, profiles
@@ -20,6 +21,7 @@ __all__ = [
     "lorelogram",
     "lorelogram_surface",
     "mahalanobis_qq",
+    "observed_means",
     "pareto_k",
     "priors_on_means",
     "profiles",

@@ -32,8 +32,8 @@ def curves(
     """Plot the fitted mean, log variance and dependence, with pointwise bands, in three panels.
 
     A family with no variance part shows the latent correlation after the other two. The flexible
-    covariance shows the correlation in place of the dependence. Zero-inflated counts show the mean,
-    the share of extra zeros and the latent correlation.
+    covariance and the independent one show the correlation in place of the dependence.
+    Zero-inflated counts show the mean, the share of extra zeros and the latent correlation.
 
     Parameters
     ----------
@@ -76,8 +76,10 @@ def curves(
     axes, axes_by_level = style.panels(axes, 3), []
     if result.core.design.zeros is not None:
         names = ("mean", "zeros", "correlation")
-    elif result.core.design.variance.size and result.core.parametrization.has_implied_terms:
-        # Its range is one number, and says little without the other sources.
+    elif result.core.design.variance.size and (
+        result.core.parametrization.has_implied_terms or not result.core.design.dependence.size
+    ):
+        # The flexible covariance's range is one number, and says little without the other sources.
         names = ("mean", "log_variance", "correlation")
     elif result.core.design.variance.size:
         names = ("mean", "log_variance", "dependence")
@@ -265,7 +267,7 @@ def _label_curve(result: JointResult, curve: str, ax: Axes) -> None:
     study, parametrization = result.model.study, result.model.parametrization
     of_scale = "" if result.model.family.is_normal else " (scale)"
     if result.core.design.effects or result.core.design.has_nugget:
-        of_scale += ", of the structured residual"
+        of_scale += " of the residual"
     time = study.formula.time.text
     labels = {
         "mean": (time, result.core.mean_label.replace("mean", "mean of", 1)),
@@ -278,8 +280,7 @@ def _label_curve(result: JointResult, curve: str, ax: Axes) -> None:
         labels["correlation"] = (labels["correlation"][0], "latent correlation")
         labels["log_variance"] = (time, family.dispersion.short if family.dispersion else "")
     if isinstance(coding := result.core.design.coding, Ranks):
-        # An ordinal response's mean curve is the probability of lying above the first level.
-        labels["mean"] = (time, coding.event.replace("> c)", f"> {coding.names[0]})"))
+        labels["mean"] = (time, coding.lowest_event)
     style.label(ax, *labels[curve])
     style.time_ticks(ax.xaxis, study.visits.time)
     low, high = ax.get_ylim()

@@ -20,7 +20,7 @@ from bayes_jmcm.results.joint_result import JointResult
 def variogram(result: JointResult, *, bins: int | None = None, ax: Axes | None = None) -> Axes:
     """Plot the residuals' variogram over the fitted one, with the sources of variance.
 
-    The bands stack up the variance of the nugget, the structured residual and each grouping's
+    The bands stack up the variance of the nugget, the residual and each grouping's
     effects, averaged over the pairs of responses at each lag. The line is the fitted variogram.
     Lags past any ``max_lag`` are shown too.
 

@@ -55,6 +55,11 @@ def profiles(
     >>> bj.plots.profiles(model, by="Sex").get_xlabel()
     'age'
     """
+    if not isinstance(model, JointModel | JointResult):
+        raise ValueError(
+            "This draws a model's data, so that it knows the response, the subject and the time. "
+            "Give it bj.JointModel(formula, data), which need not be fitted."
+        )
     study, ax = model.core.study, style.panel(ax)
     if most < 1:
         raise ValueError(f"most must be 1 or more: {most!r}")
@@ -148,4 +153,7 @@ def forecast(
     style.label(ax, study.formula.time.text, quantity)
     style.time_ticks(ax.xaxis, rows.time)
     style.legend_on_top(ax)
+    if isinstance(result.core.design.coding, Ranks):
+        # The room for the legend must not look like probabilities over 1.
+        ax.set_yticks([tick for tick in ax.get_yticks() if 0 <= round(tick, 9) <= 1])
     return ax

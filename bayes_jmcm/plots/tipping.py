@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm, ListedColormap
-from scipy.special import ndtri
 
 from bayes_jmcm.errors import check_choice, listing
+from bayes_jmcm.imputation import tipping
 from bayes_jmcm.plots import style
 from bayes_jmcm.plots.fonts import legible
 
@@ -39,9 +39,7 @@ def tipping_point(
     """
     if not isinstance(table, pd.DataFrame) or "contrast" not in table.index.names:
         raise ValueError("This draws the table of Imputation.tipping_point.")
-    arms = [
-        name for name in table.columns[: list(table).index("estimate")] if table[name].nunique() > 1
-    ]
+    arms = tipping.varied_arms(table)
     if len(arms) not in (1, 2):
         raise ValueError(f"The deltas must vary in one arm or in two, and they do in {len(arms)}.")
     by_contrast = dict(list(table.groupby("contrast", sort=False)))
@@ -49,10 +47,8 @@ def tipping_point(
         check_choice("contrast", contrast, list(by_contrast))
         by_contrast = {contrast: by_contrast[contrast]}
     ax, prob = style.panel(ax), table.attrs.get("prob", 0.95)
-    # A one-sided test is judged at half the level, so that it agrees with the interval.
-    level = (1 - prob) / (1 if table.attrs.get("alternative", "two-sided") == "two-sided" else 2)
     if len(arms) == 1:
-        _curves(ax, by_contrast, arms[0], level)
+        _curves(ax, by_contrast, arms[0], tipping.tipping_deltas(table, arms[0]))
         ax.axhline(table.attrs.get("null", 0), color=style.FAINT, linewidth=1, zorder=0)
         style.label(
             ax, f"delta in {style.plain(arms[0])}", f"difference, with its {prob:.0%} interval"
@@ -64,25 +60,22 @@ def tipping_point(
         )
     else:
         [(name, rows)] = by_contrast.items()
+        level = tipping.significance_level(table)
         _map(ax, rows.pivot_table("p_value", arms[1], arms[0]), level, f"p-value of {name}")
+        _name_sides(ax, rows[rows["p_value"] < level], arms, table.attrs.get("null", 0))
     return ax
 
 
-def _excess(p_values: pd.Series | pd.DataFrame, level: float) -> np.ndarray:
-    """Return each test's distance from the `level` as a normal score, which is nearly linear."""
-    return ndtri(np.clip(p_values.to_numpy(), 1e-300, 1) / 2) - ndtri(level / 2)
-
-
-def _curves(ax: Axes, by_contrast: dict[str, pd.DataFrame], arm: object, level: float) -> None:
-    """Draw each contrast against one arm's delta, and mark where its test reaches the `level`."""
+def _curves(
+    ax: Axes, by_contrast: dict[str, pd.DataFrame], arm: str, tips: dict[str, list[float]]
+) -> None:
+    """Draw each contrast against one arm's delta, and mark the deltas at which it `tips`."""
     if len(by_contrast) > len(style.GROUP_COLOURS):
         raise ValueError(f"It takes at most {len(style.GROUP_COLOURS)} contrasts. Choose one.")
     for (name, rows), colour in zip(by_contrast.items(), style.GROUP_COLOURS, strict=False):
         rows = rows.iloc[np.argsort(rows[arm].to_numpy())]
-        delta, excess = rows[arm].to_numpy(), _excess(rows["p_value"], level)
-        style.band(ax, delta, rows, style.plain(name), colour)
-        for i in np.flatnonzero((excess[:-1] < 0) != (excess[1:] < 0)):
-            tip = delta[i] + (delta[i + 1] - delta[i]) * excess[i] / (excess[i] - excess[i + 1])
+        style.band(ax, rows[arm].to_numpy(), rows, style.plain(name), colour)
+        for tip in tips[name]:
             ax.axvline(
                 tip, ymax=0.88, color=colour, linestyle="--", lw=1, label=f"tips at {tip:.2g}"
             )
@@ -93,9 +86,18 @@ def _map(ax: Axes, p_values: pd.DataFrame, level: float, title: str) -> None:
     edges = [0, level / 50, level / 5, level, min(2 * level, (1 + level) / 2), 1]
     shades = {"cmap": ListedColormap(_SHADES), "norm": BoundaryNorm(edges, len(_SHADES))}
     mesh = ax.pcolormesh(p_values.columns, p_values.index, p_values.to_numpy(), **shades)  # type: ignore[arg-type]
-    if (excess := _excess(p_values, level)).min() < 0 < excess.max():
+    if (excess := tipping.excess(p_values, level)).min() < 0 < excess.max():
         ax.contour(p_values.columns, p_values.index, excess, [0], colors="black", linestyles="--")
     ax.figure.colorbar(mesh, ax=ax, label=style.plain(title), format="%.3g")
     style.label(
         ax, *(f"delta in {style.plain(axis.name)}" for axis in (p_values.columns, p_values.index))
     )
+
+
+def _name_sides(ax: Axes, significant: pd.DataFrame, arms: list[str], null: float) -> None:
+    """Say on which side of `null` each significant region lies, since the shades are the same."""
+    look = {"boxstyle": "round", "facecolor": "white", "linewidth": 0, "alpha": 0.85}
+    for is_above, region in significant.groupby(significant["estimate"] > null):
+        x, y = region[arms].mean()
+        side = f"{'above' if is_above else 'below'} {null:g}"
+        ax.text(x, y, side, ha="center", va="center", fontsize="small", bbox=look)

@@ -38,7 +38,7 @@ def write_report(
         guide=reading_guide(result),
         opening=opening + ([] if sensitivity is None else sensitivity_sections(sensitivity)),
         problems=result.problems + ([] if sensitivity is None else sensitivity.problems),
-        sections=sections(result),
+        sections=sections(result, None if trial is None else str(trial.means.index.names[1])),
         version=version("bayes-jmcm"),
     )
     write_whole(path, text.encode())

@@ -34,9 +34,9 @@ def reading_guide(result: Result) -> str:
     )
 
 
-def sections(result: Result) -> list[Section]:
-    """Return a report's pictures and checks, in their order on the page."""
-    pictures = _joint_pictures(result) if isinstance(result, JointResult) else [_LORELOGRAM]
+def sections(result: Result, arm: str | None = None) -> list[Section]:
+    """Return a report's pictures and checks, in their order. A trial's `arm` sets the colours."""
+    pictures = _joint_pictures(result, arm) if isinstance(result, JointResult) else [_LORELOGRAM]
     pictures = _prior_pictures(result) + pictures
     if isinstance(result, Sampled):
         text = (
@@ -74,9 +74,10 @@ _PREDICTIVE_CHECK: _Picture = (
 )
 _IMPLIED: _Picture = (
     "The lorelogram",
-    "The curve is the log odds ratio between two of a typical subject's responses that the model "
-    "implies. The crude points assume no model, so it should pass through them, or a little below "
-    "if covariates explain much.",
+    "The curve is the log odds ratio between two responses that the model implies. It is for the "
+    "times of the subject with the most visits, with each factor at its first level. The crude "
+    "points pool all subjects and assume no model. The curve should pass through them, or a little "
+    "below if covariates explain much.",
     [(plots.lorelogram, 1)],
 )
 _LATENT: _Picture = (
@@ -124,11 +125,11 @@ def _is_too_large(result: Result) -> bool:
     return int((result.core.study.visits.sizes**2).sum()) > _MOST_WORK_FOR_CHECKS
 
 
-def _grouping(result: JointResult) -> str | None:
-    """Return the first covariate that sorts whole subjects into a few groups, such as an arm."""
+def _grouping(result: JointResult, arm: str | None) -> str | None:
+    """Return the `arm`, or else the first covariate that sorts subjects into a few groups."""
     study = result.model.study
     subject = study.visits.subject[study.observed]
-    for name in study.formula.covariates:
+    for name in study.formula.covariates if arm is None else [arm]:
         values = pd.Series(study.observed_rows.lookup(name))
         is_few = 2 <= values.nunique() <= len(GROUP_COLOURS)
         if is_few and values.groupby(subject).nunique().max() == 1:
@@ -136,15 +137,22 @@ def _grouping(result: JointResult) -> str | None:
     return None
 
 
-def _joint_pictures(result: JointResult) -> list[_Picture]:
+def _joint_pictures(result: JointResult, arm: str | None) -> list[_Picture]:
     """Return the pictures that suit a joint model's family, covariance and size."""
-    by = _grouping(result)
+    by = _grouping(result, arm)
     split = "" if by is None else f" Colours follow {by}, and a curve that all share is grey."
     pictures: list[_Picture] = [
         (
             "The data",
             "Each line is one subject's responses over time.",
             [(partial(plots.profiles, by=by), 1)],
+        ),
+        (
+            "Observed and fitted means",
+            "The points are the data's means, and the lines are the fit's for the same rows. If "
+            "many bars miss their line, the mean part needs more terms, unless dropout has left a "
+            "selected group.",
+            [(partial(plots.observed_means, by=by), 1)],
         ),
         (
             "Fitted curves",

@@ -25,6 +25,7 @@ class Bootstrap(JointResult):
     Attributes
     ----------
     fit : Fit
+        The fit to the data themselves.
     n_failed : int
         The resamples whose refit failed. They are left out.
     """

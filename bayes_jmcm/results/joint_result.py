@@ -16,7 +16,7 @@ from bayes_jmcm.design.model.random_effects import nested_ids
 from bayes_jmcm.design.study.schedule import Times
 from bayes_jmcm.errors import ConvergenceWarning, DataWarning, PriorWarning, check_choice, warn
 from bayes_jmcm.likelihood.engine import Engine
-from bayes_jmcm.results.base import Result
+from bayes_jmcm.results.base import Result, as_text
 from bayes_jmcm.results.diagnostics.accuracy import Accuracy
 from bayes_jmcm.results.diagnostics.count_bias import biased_mean
 from bayes_jmcm.results.diagnostics.prior_influence import Influence
@@ -197,7 +197,7 @@ class JointResult(Result):
 
     @property
     def _strength_draws(self) -> Mapping[str, float | Floats]:
-        """Each learned strength: its draws in a posterior, or its estimate in a point fit."""
+        """The draws of each learned strength in a posterior, or its estimate in a point fit."""
         return {}
 
     def _group_sd_table(self, prob: float) -> pd.DataFrame | None:
@@ -359,7 +359,8 @@ class JointResult(Result):
     def lorelogram(self, *, at: At | None = None, prob: float = 0.95) -> pd.DataFrame:
         """Tabulate the log odds ratio between two responses that a binary or ordinal model implies.
 
-        At each lag it is averaged over one subject's pairs of visits.
+        At each lag it is averaged over the pairs of visits of the subject who has the most. It
+        depends on the two probabilities too, so with irregular times the curve can be jagged.
 
         Parameters
         ----------
@@ -559,6 +560,24 @@ class JointResult(Result):
         """The likelihood engine that produced this result."""
         return self.core.engine
 
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Return the tables of the printed result.
+
+        Returns
+        -------
+        dict of DataFrame
+            The formatted cells of each table, under its heading.
+        """
+        tables = super().tables()
+        if variance_components.has_plain_residual(self.core):
+            # These repeat lambda and gamma, on the scales that lme4 and nlme print.
+            rows = as_text(self.variance_components().loc["residual"].rename_axis(None))
+            columns = next(iter(tables.values())).columns
+            rows = rows.rename(columns={} if "sd" in columns else {"sd": "stderr"})
+            heading = "Latent residual" if self.core.family.is_discrete else "Residual"
+            tables[heading] = rows.reindex(columns=columns, fill_value="")
+        return tables
+
     @property
     def facts(self) -> dict[str, str]:
         integration = {"Integration error": str(self._accuracy)} if self._accuracy else {}
@@ -592,8 +611,9 @@ class JointResult(Result):
         """Return a note on how to read the estimates, for the t family or latent components."""
         if self.core.family.is_discrete and self.core.design.has_components:
             return [
-                "A subject's random effects and a nugget shape the latent correlation, with sds "
-                "relative to the serial part's. The mean is still marginal: its coefficients "
+                "Any random effects of a subject, and any nugget, only shape the latent "
+                "correlation. Their sds are relative to the latent residual's. The mean is still "
+                "marginal: its coefficients "
                 "compare populations, as in GEE. Those of glmer are conditional on a subject's "
                 "effects, and so for binary and ordinal responses are further from zero."
             ]

@@ -295,6 +295,7 @@ def test_the_plot_marks_where_the_interval_reaches_the_null(bayes):
     tip = next(line.get_xdata()[0] for line in ax.lines if line.get_linestyle() == "--")
     upper = bayes.analyse("arm + base", delta={"high": tip}).loc[(4, "high - low"), "upper"]
     assert upper == pytest.approx(2, abs=0.01)
+    assert table.attrs["tips_at"]["high - low"][0] == tip
 
 
 def test_a_result_is_labelled_by_the_strategies_that_it_used(bayes):

@@ -14,7 +14,7 @@ from bayes_jmcm.report import sections
 
 FORMULA = "distance | Subject | age ~ age + Sex | age | lag"
 CHECKS = ["Regressograms", "Correlations", "Residuals", "Predictive check"]
-JOINT = ["The data", "Fitted curves", *CHECKS]
+JOINT = ["The data", "Observed and fitted means", "Fitted curves", *CHECKS]
 
 
 class Page(HTMLParser):
@@ -157,7 +157,7 @@ def test_a_failed_fit_says_so_above_its_estimates(report, orthodont):
 def test_checks_are_left_out_of_a_huge_study(report, orthodont, monkeypatch):
     monkeypatch.setattr(sections, "_MOST_WORK_FOR_CHECKS", 27 * 4**2 - 1)
     page = report(bj.JointModel(FORMULA, orthodont).fit_mle())
-    assert list(page.images) == ["The data", "Fitted curves"]
+    assert list(page.images) == JOINT[:3]
     assert "too large to check here" in page.text
 
 
@@ -177,3 +177,10 @@ def test_a_trials_report_has_the_notes_of_each_table(orthodont, tmp_path):
     tables.report(tmp_path / "trial.html")
     page = (tmp_path / "trial.html").read_text(encoding="utf-8")
     assert all(f"A note on the {name}." in page for name in ("means", "differences", "tests"))
+
+
+def test_a_trials_pictures_are_coloured_by_its_arm(orthodont, tmp_path):
+    data = orthodont.assign(arm=np.where(orthodont["Subject"].str[-1] < "5", "a", "b"))
+    fit = bj.JointModel("distance | Subject | age ~ Sex + arm * C(age)", data).fit_mle()
+    bj.trial_tables(fit, "arm").report(tmp_path / "trial.html")
+    assert "Colours follow arm" in (tmp_path / "trial.html").read_text(encoding="utf-8")

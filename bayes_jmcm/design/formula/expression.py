@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from bayes_jmcm import limits
+from bayes_jmcm.covariance.other_names import translation
 from bayes_jmcm.errors import FormulaError
 
 FACTOR_FUNCTIONS = ("C", "factor", "as.factor")
@@ -252,10 +253,8 @@ def _check(node: ast.AST, text: str, depth: int) -> None:
     if isinstance(node, ast.Call):
         name = node.func.id if isinstance(node.func, ast.Name) else ast.unparse(node.func)
         if name not in FUNCTIONS:
-            raise FormulaError(
-                f"The function {name!r} is not allowed in a formula. "
-                f"The functions are {', '.join(FUNCTIONS)}."
-            )
+            advice = translation(name) or f"The functions are {', '.join(FUNCTIONS)}."
+            raise FormulaError(f"The function {name!r} is not allowed in a formula. {advice}")
     for child in ast.iter_child_nodes(node):
         _check(child, text, depth)
 

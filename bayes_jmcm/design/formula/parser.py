@@ -181,7 +181,13 @@ def parse_formula(
         raise FormulaError(f"The formula needs exactly one '~': {layout}")
     left, right = (_split(side, "|") for side in sides)
     if len(left) != 3 or not all(left):
-        raise FormulaError(f"The formula needs three parts to the left of '~': {layout}")
+        advice = ""
+        if len(left) == 1 and left[0]:
+            advice = (
+                f". Add the columns of the subject and the time, as in '{spelling(left[0])} | id | "
+                f"week ~ {spelling(sides[1])}'."
+            )
+        raise FormulaError(f"The formula needs three parts to the left of '~': {layout}{advice}")
     if len(right) > len(part_names):
         raise FormulaError(f"The formula has too many parts to the right of '~': {layout}")
     right += [tokenize("1")] * (len(part_names) - len(right))

@@ -48,7 +48,8 @@ class ReferenceGrid:
     idle : list of str
         The columns of ``by`` and ``at`` that the mean does not depend on, even indirectly.
     cautions : list of str
-        A warning for each column of ``by`` that has values which never occur with those of ``at``.
+        A warning for each column of ``by`` that has values which never occur with those of ``at``,
+        and for a time in ``by`` that the mean does not follow.
     """
 
     cells: pd.DataFrame
@@ -114,6 +115,10 @@ class ReferenceGrid:
         shown = [name for name in layout.columns if name not in layout.examples]
         idle = [name for name in layout.named if name not in layout.active]
         cautions = layout.describe_lost([name for name in by if name not in chosen], list(chosen))
+        if idle_times := [
+            name for name in by if name in idle and name in study.formula.time.columns
+        ]:
+            cautions += _describe_held(study, layout, idle_times[0])
         weight = weight / totals[cell]
         return cls(cells, rows, layout.time(rows), cell, weight, shown, idle, cautions)
 
@@ -121,6 +126,24 @@ class ReferenceGrid:
         """Return the mean `part`'s basis at each row of the grid, and its offset there."""
         rows = Rows(self.rows)
         return part.basis_at(rows, self.time), part.coder.offset(rows)
+
+
+def _describe_held(study: Study, layout: "_Layout", time: str) -> list[str]:
+    """Return a caution if the mean lacks the `time`, and has in its place a column that is held."""
+    held = [
+        name
+        for name in layout.active
+        if name not in layout.named
+        and name in layout.columns
+        and len(pd.unique(layout.columns[name])) == 1
+        and not study.ties.is_of_subject(name)
+    ]
+    if not held:
+        return []
+    return [
+        f"The mean part does not have {time}, and {listing(held)} is held at one value, so every "
+        f"{time} gets the same result. To follow the mean over time, give values in at=."
+    ]
 
 
 def reference_position(study: Study, factor: str, reference: object, levels: pd.Index) -> int:

@@ -1,12 +1,13 @@
-"""Checks of a joint model's design before any fit: missed visits, and constant responses."""
+"""Checks of a joint model's design before any fit, for a model that may not be the one meant."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from bayes_jmcm.arrays import Bools
-from bayes_jmcm.design.columns.levels import classes, level_name
+from bayes_jmcm.design.columns.levels import classes, level_name, rounding_error
 from bayes_jmcm.design.formula.legacy_rules import Edition
+from bayes_jmcm.design.formula.parser import count_parts
 from bayes_jmcm.design.model.joint_design import JointDesign
 from bayes_jmcm.design.study.schedule import IRREGULAR, common_times_with_gaps
 from bayes_jmcm.errors import DataError, counted, listing
@@ -46,6 +47,61 @@ def report_schedule(design: JointDesign, was_inferred: bool, minds_gaps: bool) -
                 "it has a row. Give the planned times as schedule=[...], or say "
                 f"schedule={IRREGULAR!r}."
             )
+
+
+def report_units_of_lag(design: JointDesign) -> None:
+    """Point out where a lag in the units of time differs from the count of visits that SAS uses."""
+    study, times = design.study, design.study.schedule.times
+    if times is None:
+        return
+    gaps, slack, time = np.diff(times), rounding_error(times), study.formula.time.text
+    advice = "To count visits, as SAS and mmrm do, make the time 1, 2, 3 and so on."
+    if (max_lag := study.pairs.max_lag) and (is_cut := gaps > max_lag + slack).any():
+        names = np.array([level_name(each) for each in times])
+        neighbours = map("{} and {}".format, names[:-1][is_cut], names[1:][is_cut])
+        study.caution(
+            f"max_lag is in the units of {time}, and some neighbouring visits are more than "
+            f"{max_lag:g} apart ({listing(neighbours)}). The dependence part then gives no "
+            f"correlation across those gaps. {advice}"
+        )
+    factors = study.formula.parts["dependence"].factors
+    has_levels_of_lag = any(
+        "lag" in factor.columns and "lag" not in factor.measured_columns for factor in factors
+    )
+    if has_levels_of_lag and np.ptp(gaps) > slack:
+        study.notes.append(
+            f"The visits are unevenly spaced, and the levels of lag are in the units of {time}. "
+            f"So this is not the Toeplitz covariance. {advice}"
+        )
+
+
+def describe_one_angle(design: JointDesign) -> list[str]:
+    """Return a note for an HPC model whose formula has only a mean, which is seldom meant."""
+    if count_parts(design.study.formula.text) > 1 or any(design.degrees):
+        return []
+    cause = "The formula has only a mean, so HPC gives every pair of visits the same angle."
+    if design.effects:
+        return [
+            f"{cause} That adds a correlation between the residuals to the random effects. For "
+            'the model of lme4, give covariance="independent". To keep the angle, end the formula '
+            "with | 1 | 1."
+        ]
+    return [
+        f'{cause} That seldom fits well. Give covariance="flexible" to have the covariance '
+        "learned, or add the formula's variance and dependence parts."
+    ]
+
+
+def is_unstructured(design: JointDesign) -> bool:
+    """Return whether each planned visit has its own variance, and each pair its own dependence."""
+    study, times = design.study, design.study.schedule.times
+    if times is None or study.schedule.skipped or not study.formula.has_pair_factor:
+        return False
+    is_by_time = all(study.ties.to_time(name) for name in study.formula.parts["variance"].columns)
+    is_by_pair = set(study.formula.parts["dependence"].columns) == {"pair"}
+    count = len(times)
+    sizes = (design.variance.size, design.dependence.size)
+    return is_by_time and is_by_pair and sizes == (count, count * (count - 1) // 2)
 
 
 def check_variation(design: JointDesign) -> None:

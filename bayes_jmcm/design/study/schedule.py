@@ -205,8 +205,8 @@ class Schedule:
     def __str__(self) -> str:
         if self.times is None:
             return (
-                "Times are irregular, so each subject's covariance is built on that subject's "
-                f"rows. The typical gap is {self.typical_gap:.3g}."
+                "Times are irregular, so there is no schedule of planned visits. The typical gap "
+                f"between a subject's visits is {self.typical_gap:.3g}."
             )
         names = [level_name(time) for time in self.times]
         shown = names if len(names) <= 12 else [*names[:3], "...", names[-1]]

@@ -126,6 +126,8 @@ class Study:
             visits = visits.take(keep[visits.position])
         if not keep.all():
             notes.append(_account_for_dropped(table, subject, keep, formula))
+            if (keep & ~observed).any():
+                notes[-1] += " The other rows with no response count as missed visits."
             warn(notes[-1], DataWarning)
         # From here `observed` is by visit. An added visit has position -1, and gets the False.
         observed = np.append(observed, False)[visits.position]

@@ -22,8 +22,10 @@ _RESPONSES_A_PARAMETER = 10
 def find(core: JointCore, uncertainty: Uncertainty, checks_spread: bool) -> list[str]:
     """Return a message for each misfit of the mean and, if `checks_spread`, the covariance."""
     # The checks treat subjects as independent, which those who share a site's effect are not.
-    if core.family.is_discrete or not core.clusters.are_subjects:
+    if not core.clusters.are_subjects:
         return []
+    if core.family.is_discrete:
+        return spread.misfits_of_discrete(core, uncertainty) if checks_spread else []
     mean = core.process.mean(uncertainty.centre)
     of_spread = spread.misfits(core, uncertainty, mean) if checks_spread else []
     return _mean_misses(core, mean) + of_spread

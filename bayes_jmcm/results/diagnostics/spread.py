@@ -1,5 +1,6 @@
 """Whether subjects' residuals vary as much as the fitted covariance says."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,8 +33,32 @@ def misfits(core: JointCore, uncertainty: Uncertainty, mean: Floats) -> list[str
         f"Try {'random effects, ' * can_have_effects}another variance part or covariance, or a "
         "point fit's robust()."
     )
-    sentences = _check_averages(whitened) or _check_coefficients(core, whitened)
+    sentences = _check_averages(whitened) or _check_coefficients(core, whitened.of_coefficient)
     return [f"{sentence} {advice}" for sentence in sentences]
+
+
+def misfits_of_discrete(core: JointCore, uncertainty: Uncertainty) -> list[str]:
+    """Return a message if a coefficient's sandwich variance is far above the model's.
+
+    The whitened residuals of discrete responses are random, so this uses the subjects' scores.
+    """
+    layout = core.layout
+    if core.mean.size > _MOST_COLUMNS or not np.isfinite(uncertainty.spread).all():
+        return []
+    covariance = uncertainty.spread[: layout.size] @ uncertainty.spread[: core.mean.size].T
+    scores = core.engine.for_sampling.scores(layout.coordinates(uncertainty.centre), 0.0)[:, :-1]
+    influences = (scores - scores.mean(axis=0)) @ covariance
+
+    def ratio(row: Floats) -> tuple[float, float]:
+        squares = (influences @ row) ** 2
+        if not squares.any():
+            return 0.0, 1.0
+        # These are the df of the chi-squared whose relative variance is that of the sum of squares.
+        df = 2 * squares.sum() ** 2 / np.sum(squares**2)
+        return float(squares.sum() / (row @ covariance[: core.mean.size] @ row)), float(df)
+
+    advice = "Try another covariance, or a point fit's robust()."
+    return [f"{sentence} {advice}" for sentence in _check_coefficients(core, ratio)]
 
 
 @dataclass(frozen=True)
@@ -118,6 +143,11 @@ class _Whitened:
         df = weights.sum() ** 2 / np.sum(weights**2 * total / remaining)
         return float(np.average(scores**2, weights=weights)), float(df)
 
+    def of_coefficient(self, row: Floats) -> tuple[float, float]:
+        """Return `ratio` for the coefficient that `row` takes from the mean's coordinates."""
+        # The direction holds the weights of the whitened responses in the coefficient's estimate.
+        return self.ratio(self.span @ (row @ self.to_coordinates), is_weighted=True)
+
 
 def _check_averages(whitened: _Whitened) -> list[str]:
     """Check the variance of subjects' average residuals, which sets errors between subjects."""
@@ -133,12 +163,13 @@ def _check_averages(whitened: _Whitened) -> list[str]:
     ]
 
 
-def _check_coefficients(core: JointCore, whitened: _Whitened) -> list[str]:
-    """Compare each coefficient's sandwich variance with the model's, ignoring any prior."""
+def _check_coefficients(
+    core: JointCore, ratio_and_df: Callable[[Floats], tuple[float, float]]
+) -> list[str]:
+    """Return a message if a coefficient's sandwich variance is too many times the model's."""
     in_curves = {column for curve in core.mean.curves for column in curve.columns}
-    # A coefficient's direction holds the weights of the whitened responses in its estimate.
     checks = {
-        name: whitened.ratio(whitened.span @ (row @ whitened.to_coordinates), is_weighted=True)
+        name: ratio_and_df(row)
         for name, row in zip(core.mean.terms, core.mean.to_terms, strict=True)
         if name not in in_curves and core.estimability["beta"].of_coefficients(row[None]).all()
     }

@@ -75,14 +75,11 @@ def table(
             add(summarise(block, layout, uncertainty, prob), block.labels, list(labels([block])))
     if of_groups is not None:
         pieces.append(of_groups)
-    # The residual's sd is one number only if the variance part is constant and is the marginal
-    # variance, which an innovation variance is not.
-    is_constant = core.design.variance.terms == ["Intercept"] and not core.family.is_discrete
-    if is_constant and structure.has_marginal_variances:
+    if _has_one_sd(core):
         values = core.process.log_variance(uncertainty.points, slice(1)) / 2
         rows = uncertainty.summarise(values, prob, np.exp)
         add(rows, [("residual", "sd")], [("lambda", "Intercept")])
-    if isinstance(structure, Structure) and core.design.dependence.terms == ["Intercept"]:
+    if isinstance(structure, Structure) and _has_one_dependence(core):
         values = core.process.dependence(uncertainty.points, slice(1))
         rows = uncertainty.summarise(values, prob, structure.natural)
         add(rows, [("residual", structure.quantity)], [("gamma", "Intercept")])
@@ -96,9 +93,26 @@ def table(
     if not pieces:
         raise ValueError(
             "This model has no random effect, no nugget and no constant variance. Its variances "
-            "and correlations are in curves()."
+            "and correlations are in covariance(), correlation() and curves()."
         )
     return pd.concat(pieces)
+
+
+def has_plain_residual(core: JointCore) -> bool:
+    """Whether a correlation structure leaves the residual with one sd, or with one dependence."""
+    structure = core.parametrization
+    is_plain = structure.is_structure and not structure.has_implied_terms
+    return is_plain and (_has_one_sd(core) or _has_one_dependence(core))
+
+
+def _has_one_sd(core: JointCore) -> bool:
+    """Whether the variance part is constant and is the marginal variance, not the innovation's."""
+    is_constant = core.design.variance.terms == ["Intercept"] and not core.family.is_discrete
+    return is_constant and core.parametrization.has_marginal_variances
+
+
+def _has_one_dependence(core: JointCore) -> bool:
+    return core.design.dependence.terms == ["Intercept"]
 
 
 def _shares(core: JointCore, uncertainty: Uncertainty, prob: float) -> pd.DataFrame:
@@ -160,8 +174,8 @@ def describe_boundaries(core: JointCore, centre: Floats, unknown: pd.Index) -> l
         if groups := dict.fromkeys(block.labels[i][0] for i in singular):
             notes.append(
                 f"The random effects of {listing(groups)} are perfectly correlated at the "
-                "maximum. That is a valid maximum, which lme4 calls a singular fit. Fewer of "
-                "them would fit equally well."
+                "maximum. That is a valid maximum, which lme4 calls a singular fit. The data "
+                "are too few to estimate how the effects vary apart from each other."
             )
     names = listing((f"{name}[{term}]" for name, term in unknown), 8)
     if len(unknown) and core.family.is_discrete and not core.design.has_components:

@@ -56,7 +56,9 @@ def likelihood_ratio_test(one: Optimum, other: Optimum) -> TestResult:
     if df <= 0:
         raise _not_nested_error("they have equally many parameters", is_proven=True)
     if obstacle := nesting.why_not_nested(smaller, larger.core):
-        raise _not_nested_error(f"of the smaller, {obstacle.reason}", is_proven=obstacle.is_proven)
+        raise _not_nested_error(
+            f"in the smaller model, {obstacle.reason}", is_proven=obstacle.is_proven
+        )
     if larger_loglik < smaller_loglik - slack:
         raise ValueError(
             "The larger model contains the smaller but has a lower likelihood, so its fit stopped "
@@ -74,7 +76,13 @@ def likelihood_ratio_test(one: Optimum, other: Optimum) -> TestResult:
         p_value = (p_value + (chdtrc(df - 1, statistic) if df > 1 else statistic < 1e-6)) / 2
     size = _likelihood_ratio_size(smaller, larger, df) if larger.converged else Size(0.0)
     notes = size_notes(size, "this test", _test_advice(larger))
-    if n_boundary > 1:
+    if n_boundary == 1:
+        notes.append(
+            "The smaller model has a parameter on its boundary, such as a variance of zero. So the "
+            f"p-value is from an equal mixture of chi-squared on {df} and {df - 1} df, and is "
+            "smaller than that of R's anova()."
+        )
+    elif n_boundary > 1:
         notes.append(
             f"The smaller model has {n_boundary} parameters on the boundary, such as variances of "
             "zero. The p-value allows for one, and so is too large."
@@ -128,7 +136,7 @@ def describe_intervals(fit: Optimum) -> list[str]:
     if isinstance(fit.correction, Satterthwaite) and fit.correction.takes_boundary_as_known:
         instead = "The groups are too large to allow for it. The posterior from sample() does."
         if fit.small_sample == "satterthwaite":
-            instead = "Those of kenward_roger() allow for it."
+            instead = "For a perfect correlation, those of kenward_roger() allow for it."
         notes.append(
             "A random effect has a variance of zero or a perfect correlation. These degrees of "
             f"freedom take that as known, as lmerTest's do, and so can be far too many. {instead}"

@@ -132,7 +132,7 @@ def why_not_nested(smaller: Optimum, larger: JointCore) -> NotNested | None:
 
 def _undecided(what: str, larger: JointCore) -> NotNested:
     """Return the verdict for models that may be nested, but whose `what` can't be compared."""
-    reason = f"its {what} can't be put in {larger.parametrization.name}'s terms to tell"
+    reason = f"its {what} can't be put in {larger.parametrization.name}'s terms for a comparison"
     return NotNested(reason, is_proven=False)
 
 

@@ -99,7 +99,8 @@ def test_a_time_of_compact_dates_warns(trial, form):
     dates = pd.Timestamp("2023-01-24") + pd.to_timedelta(trial["t"], "D")
     with pytest.warns(bj.DataWarning, match=f"look like dates.*'{form}'"):
         bj.JointModel(FORMULA, trial.assign(t=dates.dt.strftime(form).astype(int)))
-    assert len(bj.JointModel(FORMULA, trial.assign(t=86_400 * trial["t"])).study.notes) == 1
+    in_seconds = trial.assign(t=86_400 * trial["t"])
+    assert len(bj.JointModel(FORMULA, in_seconds, covariance="cs").study.notes) == 1
 
 
 @pytest.mark.parametrize("stray", ["UNK", "2023-02-30", "2023-02"])

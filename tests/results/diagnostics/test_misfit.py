@@ -161,3 +161,19 @@ def test_a_smooth_of_a_subjects_covariate_counts_only_its_effective_coefficients
             fit.wald_test("arm")
         counts.append(len(caught))
     assert np.count_nonzero(counts) <= 3
+
+
+def test_an_exchangeable_correlation_that_understates_a_binary_trend():
+    rng, times = np.random.default_rng(0), np.arange(8)
+    correlation = 0.9 ** np.abs(times - times[:, None])
+    data = table(1 * (rng.multivariate_normal(np.zeros(8), correlation, 400) > 0), times)
+    fits = {
+        name: bj.JointModel("y | id | t ~ t", data, family="bernoulli", covariance=name).fit_mle()
+        for name in ("cs", "exponential")
+    }
+    assert not misfits(fits["exponential"])
+    robust = fits["cs"].robust()
+    assert not misfits(robust)
+    ratio = (robust.summary() / fits["cs"].summary()).loc[("beta", "t"), "stderr"]
+    [note] = misfits(fits["cs"])
+    assert f"'t' should be about {ratio:.2g} times" in note
