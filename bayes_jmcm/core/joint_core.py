@@ -15,6 +15,7 @@ from bayes_jmcm.core.refusals import combine, refuse_flat_covariance
 from bayes_jmcm.core.separation import refuse_separation
 from bayes_jmcm.covariance import Covariance, as_parametrization
 from bayes_jmcm.covariance.hpc import HPC
+from bayes_jmcm.covariance.pac import PAC
 from bayes_jmcm.covariance.serial import SerialCovariance
 from bayes_jmcm.design.formula.parser import Formula, parse_formula
 from bayes_jmcm.design.model import checks
@@ -120,7 +121,7 @@ class JointCore(Core):
             design, parametrization, options.nugget, family, link, shrunk.get("lambda", ())
         )
         checks.report_schedule(design, infers_schedule, not parametrization.is_structure)
-        checks.report_units_of_lag(design)
+        checks.report_use_of_lag(design, isinstance(parametrization, PAC))
         if isinstance(parametrization, HPC):
             design.study.notes.extend(checks.describe_one_angle(design))
         layout = Layout(tuple(family.blocks(design, parametrization, link)), Tails.of(family.nu))

@@ -1,7 +1,10 @@
 """What to write here for the covariances that mmrm, SAS, nlme and geepack know by other names."""
 
 _IN_ORDER = 'covariance="pac" and missing="marginalize", and the visits 1, 2, ... as the time'
-_UNSTRUCTURED = 'end the formula with | C(visit) | pair, and give missing="marginalize"'
+_UNSTRUCTURED = (
+    "end the formula with | C(visit) | pair, or with | 1 | pair if the response is discrete, and "
+    'give missing="marginalize"'
+)
 _ADVICE = {
     "us": _UNSTRUCTURED,
     "un": _UNSTRUCTURED,

@@ -252,7 +252,8 @@ class Imputation:
         DataFrame
             It has a column of deltas under each of those arms' names, and then the columns of
             `analyse`. `plots.tipping_point` draws it. If one arm's delta varies,
-            ``attrs["tips_at"]`` lists for each contrast the deltas at which the conclusion changes.
+            ``attrs["tips_at"]`` lists for each contrast the exact deltas, within the range that
+            was tried, at which the conclusion changes.
         """
         planned, question = self._planned, Question(prob, None, null, alternative)
         if not isinstance(deltas, Mapping) or not deltas:
@@ -267,10 +268,12 @@ class Imputation:
         )
         last, contrasts = len(planned.times) - 1, self._contrasts
         ancova, points = self._imputer.ancovas(terms)[last], list(product(*grid.values()))
-        shifts = (self._shifts(dict(zip(grid, point, strict=True))) for point in points)
-        table = _as_table(
-            [self._pooled(ancova, last, each, contrasts) for each in shifts], question
-        )
+
+        def pooled(delta: Delta) -> Pooled:
+            return self._pooled(ancova, last, self._shifts(delta), contrasts)
+
+        deltas_by_row = [dict(zip(grid, point, strict=True)) for point in points]
+        table = _as_table(list(map(pooled, deltas_by_row)), question)
         if taken := [arm for arm in grid if arm in table]:
             raise ValueError(f"The table has a column {taken[0]!r} already, so rename that arm.")
         amounts = pd.DataFrame(np.repeat(points, len(contrasts), axis=0), columns=list(grid))
@@ -280,7 +283,12 @@ class Imputation:
         table = pd.concat([amounts, table], axis=1).set_axis(index)
         table.attrs |= {"prob": prob, "null": question.margin, "alternative": alternative}
         if len(arms := varied_arms(table)) == 1:
-            table.attrs["tips_at"] = tipping_deltas(table, arms[0])
+
+            def analyse(amount: float) -> pd.DataFrame:
+                at_amount = pooled(deltas_by_row[0] | {arms[0]: amount})
+                return _as_table([at_amount], question).set_axis(contrasts.index)
+
+            table.attrs["tips_at"] = tipping_deltas(table, arms[0], analyse)
         return table
 
     def datasets(self, *, delta: Delta = None) -> pd.DataFrame:

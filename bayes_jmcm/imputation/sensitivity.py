@@ -89,7 +89,8 @@ class SensitivityTables:
         events = f"The events of the first imputation, by strategy, are: {first.facts['Events']}."
         tables = {
             "Dropout by arm": (
-                f"These are counts of responses. {events}",
+                "These are counts of responses. Each is in one column: the first two are before "
+                f"the subject's event, if any, and the last two are from it on. {events}",
                 first.pattern.astype(str),
             ),
             "Sensitivity to dropout": (" ".join(analysis), self._formatted(self._beside_main())),
@@ -103,7 +104,9 @@ class SensitivityTables:
                 f"Under {first.strategy}, each delta is added to the values imputed after an event."
             )
             for contrast, tips in tipping.attrs.get("tips_at", {}).items():
-                where = f"at {listing(f'{x:.2g}' for x in tips)}" if tips else "at none of these"
+                where = (
+                    f"at {listing(f'{x:.2g}' for x in tips)}" if tips else "nowhere in this range"
+                )
                 text += f" The conclusion for {contrast} changes {where}."
             tables["Tipping point"] = (
                 text,
@@ -195,7 +198,8 @@ def sensitivity_tables(
     if trial.ratio or (trial.scale == "link" and trial.fit.core.link != "identity"):
         raise ValueError(
             "Imputed data are analysed as differences on the response's scale, so the main "
-            "analysis must be too. For ratios, model the log of the response in both."
+            "analysis must be too: ask it for no ratio. If the response is a log, the exponential "
+            "of each difference and of its limits is a ratio of geometric means."
         )
     asked: dict[str, Any] = {
         "prob": trial.prob,

@@ -1,10 +1,17 @@
-"""Where a test's conclusion changes, in the table of `Imputation.tipping_point`."""
+"""Where a test's conclusion changes, in the table of `Imputation.tipping_point`.
+
+That is where a limit of the interval crosses the tested value. The limits are nearly linear in the
+deltas, which a p-value is not.
+"""
+
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.optimize import brentq
 
-from bayes_jmcm.arrays import Floats
+_DECIDING_LIMITS = {"two-sided": ["lower", "upper"], "greater": ["lower"], "less": ["upper"]}
 
 
 def varied_arms(table: pd.DataFrame) -> list[str]:
@@ -13,27 +20,31 @@ def varied_arms(table: pd.DataFrame) -> list[str]:
     return [name for name in arms if table[name].nunique() > 1]
 
 
-def significance_level(table: pd.DataFrame) -> float:
-    """Return the level of the table's tests. A one-sided test has half, to match the interval."""
-    is_two_sided = table.attrs.get("alternative", "two-sided") == "two-sided"
-    return float(1 - table.attrs.get("prob", 0.95)) / (1 if is_two_sided else 2)
+def deciding_limits(table: pd.DataFrame) -> list[str]:
+    """Return the columns of the limits that the table's test depends on."""
+    return _DECIDING_LIMITS[table.attrs.get("alternative", "two-sided")]
 
 
-def excess(p_values: pd.Series | pd.DataFrame, level: float) -> Floats:
-    """Return each test's distance from the `level` as a normal score, which is nearly linear."""
-    return ndtri(np.clip(p_values.to_numpy(), 1e-300, 1) / 2) - ndtri(level / 2)
+def tipping_deltas(
+    table: pd.DataFrame, arm: str, analyse: Callable[[float], pd.DataFrame] | None = None
+) -> dict[str, list[float]]:
+    """Return the deltas of `arm`, within the table's range, at which each contrast's test turns.
 
-
-def tipping_deltas(table: pd.DataFrame, arm: str) -> dict[str, list[float]]:
-    """Return the deltas of `arm` at which each contrast's test reaches its level.
-
-    They are interpolated between the table's rows.
+    `analyse` gives the limits of each contrast at any delta. Without it, the table is interpolated.
     """
-    found = {}
-    for contrast, rows in table.groupby("contrast", sort=False):
-        rows = rows.iloc[np.argsort(rows[arm].to_numpy())]
-        delta, score = rows[arm].to_numpy(), excess(rows["p_value"], significance_level(table))
-        before = np.flatnonzero((score[:-1] < 0) != (score[1:] < 0))
-        share = score[before] / (score[before] - score[before + 1])
-        found[str(contrast)] = (delta[before] + share * np.diff(delta)[before]).tolist()
+    null, found = table.attrs.get("null", 0), {}
+
+    def distance(rows: pd.DataFrame, contrast: str, limit: str, delta: float) -> float:
+        if analyse is None:
+            return float(np.interp(delta, rows[arm], rows[limit]) - null)
+        return float(analyse(delta)[limit][contrast] - null)
+
+    for name, rows in table.groupby("contrast", sort=False):
+        rows, tips = rows.iloc[np.argsort(rows[arm].to_numpy())], []
+        for limit in deciding_limits(table):
+            is_above = rows[limit].to_numpy() > null
+            for i in np.flatnonzero(is_above[:-1] != is_above[1:]):
+                ends = rows[arm].iloc[[i, i + 1]]
+                tips.append(brentq(partial(distance, rows, str(name), limit), *ends))
+        found[str(name)] = sorted(tips)
     return found

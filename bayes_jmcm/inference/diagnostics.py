@@ -103,7 +103,7 @@ class Diagnostics:
         r_hat = f"largest R-hat {self.r_hat:.3f}" if self.chains > 1 else "no R-hat from one chain"
         return (
             f"{counted(self.chains, 'chain')} of {counted(self.draws, 'draw')}; {r_hat}; smallest "
-            f"ESS {self.ess:,.0f}; {counted(self.divergences, 'divergence')}"
+            f"bulk ESS {self.ess:,.0f}; {counted(self.divergences, 'divergence')}"
         )
 
     @staticmethod

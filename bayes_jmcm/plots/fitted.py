@@ -40,7 +40,8 @@ def curves(
     result : Fit, Bootstrap or Posterior
         The result of a joint model.
     by : str, optional
-        A column with a few values, each of which gets a curve. A curve common to all is grey.
+        A column with a few values, each of which gets a curve. For any other column, list the
+        values in `at`. A curve common to all is grey.
     at : dict, optional
         Values of covariates. By default a factor is at its first level, and a number at its median.
     prob : float
@@ -65,7 +66,8 @@ def curves(
     if by is None:
         tables = {"fitted": result.curves(at=at, prob=prob)}
     else:
-        levels = style.groups(result.model.study, by).categories
+        listed = (at or {}).get(by)
+        levels = style.groups(result.model.study, by).categories if listed is None else _few(listed)
         chosen = {style.plain(level): {**(at or {}), by: level} for level in levels}
         tables = {name: result.curves(at=values, prob=prob) for name, values in chosen.items()}
         if result.core.mean.coder.terms.offsets:
@@ -247,6 +249,14 @@ def correlation_map(result: JointResult, subject: object = None, *, ax: Axes | N
     ax.figure.colorbar(image, ax=ax, label="correlation")
     style.label(ax, *[result.model.study.formula.time.text] * 2)
     return ax
+
+
+def _few(values: object) -> list[object]:
+    """Return the values that ``at`` lists for the column ``by``, if there is a colour for each."""
+    listed = list(pd.Series(values))
+    if not 1 <= len(listed) <= len(style.GROUP_COLOURS):
+        raise ValueError(f"at must list 1 to {len(style.GROUP_COLOURS)} values of by: {values!r}")
+    return listed
 
 
 def _pair_values(result: JointResult) -> pd.Series:

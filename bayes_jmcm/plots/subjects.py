@@ -36,7 +36,7 @@ def profiles(
     model : JointModel, Fit, Bootstrap or Posterior
         The model whose data are drawn, or a result of it.
     by : str, optional
-        A column of the model, whose first value for each subject sets the colour.
+        A covariate with a few values, whose first value for each subject sets the colour.
     most : int
         The most subjects to draw. Of more, an evenly spaced selection is drawn.
     ax : matplotlib.axes.Axes, optional
@@ -101,9 +101,12 @@ def forecast(
     history: Data = None,
     *,
     schedule: Times | None = None,
+    known_groups: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
     """Plot one subject's forecast, with a fan of 50%, 80% and 95% prediction intervals.
+
+    For a binary response, the line and the intervals are those of the event's probability.
 
     Parameters
     ----------
@@ -115,6 +118,8 @@ def forecast(
         The subject's responses so far, as in `Fit.predict`.
     schedule : list, optional
         These subjects' planned times, as in `Fit.predict`.
+    known_groups : bool
+        Whether to use the fitted effect of the subject's site. By default the site is a new one.
     ax : matplotlib.axes.Axes, optional
         The axes to draw on. By default a new figure is made.
 
@@ -138,10 +143,8 @@ def forecast(
     if len(observed := past[~np.isnan(rows.response[past])]):
         look: dict[str, Any] = {"color": style.SAMPLE, "markersize": 4, "label": "history"}
         ax.plot(rows.time[observed], rows.response[observed], "o-", **look)
-    tables = {
-        prob: result.predict(new, history=history, schedule=schedule, prob=prob).iloc[order]
-        for prob in _FAN_OPACITY
-    }
+    given: dict[str, Any] = {"history": history, "schedule": schedule, "known_groups": known_groups}
+    tables = {prob: result.predict(new, prob=prob, **given).iloc[order] for prob in _FAN_OPACITY}
     line = ".-" if len(time) <= style.MOST_MARKERS else "-"
     ax.plot(time, tables[0.5]["mean"], line, color=style.FITTED, label="forecast")
     # A fan over one visit has no width, so it is drawn as a thick line.
@@ -152,8 +155,14 @@ def forecast(
     quantity = getattr(result.core.design.coding, "event", study.formula.response.text)
     style.label(ax, study.formula.time.text, quantity)
     style.time_ticks(ax.xaxis, rows.time)
+    if groupings := result.core.clusters.groupings:
+        where = f"in {'the known' if known_groups else 'a new'} {' and '.join(groupings)}"
+        ax.set_title(style.plain(where), fontsize="small", loc="right")
+    is_probability = isinstance(result.core.design.coding, Ranks)
+    if is_probability:
+        ax.update_datalim([(time[0], 0), (time[0], 1)])
     style.legend_on_top(ax)
-    if isinstance(result.core.design.coding, Ranks):
+    if is_probability:
         # The room for the legend must not look like probabilities over 1.
-        ax.set_yticks([tick for tick in ax.get_yticks() if 0 <= round(tick, 9) <= 1])
+        ax.set_yticks(np.linspace(0, 1, 6))
     return ax

@@ -48,7 +48,9 @@ def tipping_point(
         by_contrast = {contrast: by_contrast[contrast]}
     ax, prob = style.panel(ax), table.attrs.get("prob", 0.95)
     if len(arms) == 1:
-        _curves(ax, by_contrast, arms[0], tipping.tipping_deltas(table, arms[0]))
+        # A slice of a table for two arms has no exact tipping points of its own.
+        tips = table.attrs.get("tips_at") or tipping.tipping_deltas(table, arms[0])
+        _curves(ax, by_contrast, arms[0], tips)
         ax.axhline(table.attrs.get("null", 0), color=style.FAINT, linewidth=1, zorder=0)
         style.label(
             ax, f"delta in {style.plain(arms[0])}", f"difference, with its {prob:.0%} interval"
@@ -60,9 +62,17 @@ def tipping_point(
         )
     else:
         [(name, rows)] = by_contrast.items()
-        level = tipping.significance_level(table)
+        limits, null = tipping.deciding_limits(table), table.attrs.get("null", 0)
+        # A one-sided test is judged at half the level, so that it agrees with the interval.
+        level = (1 - prob) * len(limits) / 2
         _map(ax, rows.pivot_table("p_value", arms[1], arms[0]), level, f"p-value of {name}")
-        _name_sides(ax, rows[rows["p_value"] < level], arms, table.attrs.get("null", 0))
+        for limit in limits:
+            values = rows.pivot_table(limit, arms[1], arms[0])
+            if values.to_numpy().min() < null < values.to_numpy().max():
+                ax.contour(
+                    values.columns, values.index, values, [null], colors="k", linestyles="--"
+                )
+        _name_sides(ax, rows[rows["p_value"] < level], arms, null)
     return ax
 
 
@@ -86,8 +96,6 @@ def _map(ax: Axes, p_values: pd.DataFrame, level: float, title: str) -> None:
     edges = [0, level / 50, level / 5, level, min(2 * level, (1 + level) / 2), 1]
     shades = {"cmap": ListedColormap(_SHADES), "norm": BoundaryNorm(edges, len(_SHADES))}
     mesh = ax.pcolormesh(p_values.columns, p_values.index, p_values.to_numpy(), **shades)  # type: ignore[arg-type]
-    if (excess := tipping.excess(p_values, level)).min() < 0 < excess.max():
-        ax.contour(p_values.columns, p_values.index, excess, [0], colors="black", linestyles="--")
     ax.figure.colorbar(mesh, ax=ax, label=style.plain(title), format="%.3g")
     style.label(
         ax, *(f"delta in {style.plain(axis.name)}" for axis in (p_values.columns, p_values.index))

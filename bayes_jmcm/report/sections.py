@@ -76,8 +76,8 @@ _IMPLIED: _Picture = (
     "The lorelogram",
     "The curve is the log odds ratio between two responses that the model implies. It is for the "
     "times of the subject with the most visits, with each factor at its first level. The crude "
-    "points pool all subjects and assume no model. The curve should pass through them, or a little "
-    "below if covariates explain much.",
+    "points pool all subjects and assume no model. The curve should lie near them. It can be a "
+    "little off if the probabilities differ much between subjects.",
     [(plots.lorelogram, 1)],
 )
 _LATENT: _Picture = (
@@ -157,7 +157,8 @@ def _joint_pictures(result: JointResult, arm: str | None) -> list[_Picture]:
         (
             "Fitted curves",
             f"The fitted functions, with 95% pointwise bands.{split} Any other factor is at its "
-            "first level, and any other covariate at its median.",
+            "first level, and any other covariate at its median. One that follows the time, such "
+            "as an age, moves with it.",
             [(partial(plots.curves, by=by), 3)],
         ),
     ]

@@ -602,8 +602,9 @@ class JointResult(Result):
             notes += group_effects.describe(self.core, block, len(self.uncertainty.typical) == 1)
         elif groups := self.core.clusters.groupings:
             notes.append(
-                "Covariances, residuals and forecasts are those of a subject in a new "
-                f"{' and a new '.join(groups)}. For a fitted one, give predict known_groups=True."
+                "Covariances, marginal residuals and forecasts are those of a subject in a new "
+                f"{' and a new '.join(groups)}. For a fitted one, give predict known_groups=True. "
+                "Such a model is not checked for misfit, so look at its plots."
             )
         return notes
 

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_jmcm.errors import DataWarning, check_choice, warn
+from bayes_jmcm.errors import DataWarning, check_choice, listing, warn
 from bayes_jmcm.results.base import PAGE_WIDTH, Result, as_page, as_text
 from bayes_jmcm.results.fit import Fit
+from bayes_jmcm.results.means.marginal import Query
 from bayes_jmcm.results.means.questions import Question
 from bayes_jmcm.results.uncertainty.base import Draws
 
@@ -90,8 +91,10 @@ class TrialTables:
         dict
             For each title, a caption and a DataFrame of numbers.
         """
-        averaged = "Covariates are at their means, and other factors' levels count equally."
-        if self.weights != "equal":
+        if self.weights == "equal":
+            held = f"Covariates are at their means{self._held()}"
+            averaged = f"{held}, and other factors' levels count equally."
+        else:
             averaged = f"They average over the other columns with {self.weights} weights."
         if self.fit.core.link != "identity":
             averaged = f"They are the {self.quantity}. {averaged}"
@@ -116,6 +119,18 @@ class TrialTables:
             title: (text, as_text(table.rename(columns=names), self.prob))
             for title, (text, table) in self.captioned().items()
         }
+
+    def _held(self) -> str:
+        """Return the values at which the covariates are held, in brackets, or else no text."""
+        by = list(map(str, self.means.index.names[:2]))
+        grid = Query.of(by, None, self.weights).grid(self.fit.core)
+        columns = {name: grid.rows.columns[name] for name in grid.shown if name not in by}
+        held = [
+            f"{name} = {column[0]:.4g}"
+            for name, column in columns.items()
+            if not isinstance(column, pd.Categorical) and np.ptp(column) == 0
+        ]
+        return f" ({listing(held, 8)})" if held else ""
 
     def _caption(self) -> str:
         """Return the sentences that say what the contrasts are, and what is asked of them."""

@@ -459,3 +459,14 @@ def test_a_failed_refit_stops_the_jackknife(trial, monkeypatch):
 def test_a_bad_analysis_is_named(bayes, terms, delta, message):
     with pytest.raises(ValueError, match=message):
         bayes.analyse(terms, delta=delta)
+
+
+@pytest.mark.parametrize(("alternative", "count"), [("two-sided", 2), ("greater", 1), ("less", 1)])
+def test_tipping_points_are_exact_on_a_grid_of_two_deltas(bayes, alternative, count):
+    question = {"null": 2, "alternative": alternative}
+    table = bayes.tipping_point("arm + base", {"high": [-60, 60], "low": [3]}, **question)
+    tips = table.attrs["tips_at"]["high - low"]
+    assert len(tips) == count
+    for tip in tips:
+        at_tip = bayes.analyse("arm + base", delta={"high": tip, "low": 3}, **question)
+        assert at_tip.loc[(4, "high - low"), "p_value"] == pytest.approx(0.025 * count)

@@ -383,3 +383,12 @@ def test_too_many_groups_for_the_colours_are_refused(irregular):
 def test_only_a_smooth_fit_has_residuals_to_show(association):
     with pytest.raises(ValueError, match="residuals"):
         plots.lorelogram(association, sample="residuals")
+
+
+def test_curves_by_the_listed_values_of_a_number(children):
+    data = children.assign(size=children.groupby("Subject")["distance"].transform("min"))
+    fit = bj.JointModel("distance | Subject | age ~ size * age", data, covariance="cs").fit_mle()
+    lines = plots.curves(fit, by="size", at={"size": [18, 25]})[0].lines
+    assert [line.get_label() for line in lines] == ["18", "25"]
+    at_25 = fit.marginal_means(at={"size": 25, "age": 8})["estimate"].item()
+    assert lines[1].get_ydata()[0] == pytest.approx(at_25)

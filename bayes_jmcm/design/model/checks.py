@@ -49,8 +49,8 @@ def report_schedule(design: JointDesign, was_inferred: bool, minds_gaps: bool) -
             )
 
 
-def report_units_of_lag(design: JointDesign) -> None:
-    """Point out where a lag in the units of time differs from the count of visits that SAS uses."""
+def report_use_of_lag(design: JointDesign, is_pac: bool) -> None:
+    """Point out what keeps a model from being the AR(1) or the Toeplitz one of SAS and mmrm."""
     study, times = design.study, design.study.schedule.times
     if times is None:
         return
@@ -68,6 +68,8 @@ def report_units_of_lag(design: JointDesign) -> None:
     has_levels_of_lag = any(
         "lag" in factor.columns and "lag" not in factor.measured_columns for factor in factors
     )
+    if has_levels_of_lag and not is_pac:
+        study.notes.append('Levels of lag give a Toeplitz correlation only with covariance="pac".')
     if has_levels_of_lag and np.ptp(gaps) > slack:
         study.notes.append(
             f"The visits are unevenly spaced, and the levels of lag are in the units of {time}. "
@@ -79,16 +81,16 @@ def describe_one_angle(design: JointDesign) -> list[str]:
     """Return a note for an HPC model whose formula has only a mean, which is seldom meant."""
     if count_parts(design.study.formula.text) > 1 or any(design.degrees):
         return []
-    cause = "The formula has only a mean, so HPC gives every pair of visits the same angle."
     if design.effects:
         return [
-            f"{cause} That adds a correlation between the residuals to the random effects. For "
-            'the model of lme4, give covariance="independent". To keep the angle, end the formula '
-            "with | 1 | 1."
+            "The formula has only a mean, and the default covariance, HPC, makes the residuals "
+            "correlated beside the random effects. For independent residuals, as in lme4, give "
+            'covariance="independent". To keep that correlation, end the formula with | 1 | 1.'
         ]
     return [
-        f'{cause} That seldom fits well. Give covariance="flexible" to have the covariance '
-        "learned, or add the formula's variance and dependence parts."
+        "The formula has only a mean, so HPC describes the whole correlation matrix by one number. "
+        'That seldom fits well. Give covariance="flexible" to have the covariance learned, or add '
+        "the formula's variance and dependence parts."
     ]
 
 

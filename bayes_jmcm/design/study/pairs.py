@@ -168,7 +168,9 @@ class Pairs:
             names = (_pair_name(*times[pair]) for pair in np.argwhere(never_observed))
             raise DataError(
                 f"No subject was observed at both times of the pair {listing(names)}, so its "
-                "parameter can't be estimated. Use a function of lag, or set max_lag."
+                "parameter can't be estimated. If subjects start at different times, make the "
+                "visit's number the time. Otherwise use a function of lag, or set max_lag, which "
+                'in a JointModel goes best with covariance="pac".'
             )
 
     def _time_ranks(self) -> tuple[Ints, Floats]:

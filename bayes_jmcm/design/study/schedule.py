@@ -205,8 +205,8 @@ class Schedule:
     def __str__(self) -> str:
         if self.times is None:
             return (
-                "Times are irregular, so there is no schedule of planned visits. The typical gap "
-                f"between a subject's visits is {self.typical_gap:.3g}."
+                "Times are taken as irregular: no one schedule is assumed for all subjects. The "
+                f"typical gap between a subject's visits is {self.typical_gap:.3g}."
             )
         names = [level_name(time) for time in self.times]
         shown = names if len(names) <= 12 else [*names[:3], "...", names[-1]]

@@ -104,8 +104,10 @@ def transformed_response(core: Core, query: Query) -> list[str]:
         return []
     return [
         f'The response is {response.text}, so scale="response" gives means of {response.text}, '
-        f"and not of {listing(response.columns)}. Nothing is transformed back. For the mean of "
-        'the untransformed values, make those the response, with link="log" if they are positive.'
+        f"and not of {listing(response.columns)}. Nothing is transformed back. If that is a "
+        "log, the exponentials of these means and of their limits are geometric means. For the "
+        'mean of the untransformed values, make those the response, with link="log" if they are '
+        "positive."
     ]
 
 

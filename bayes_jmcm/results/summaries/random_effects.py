@@ -82,6 +82,9 @@ def chosen_group(core: JointCore, group: str | None) -> str:
     groups = list(dict.fromkeys(effect.group for effect in effects))
     if group is None and (effects[0].is_subject or len(groups) == 1):
         group = groups[0]
+    if group not in groups and group == ":".join(core.study.formula.subject):
+        # In (1 | site/id), the subjects' grouping is called site:id.
+        group = next((effect.group for effect in effects if effect.is_subject), group)
     check_choice("group", group, groups)
     return str(group)
 

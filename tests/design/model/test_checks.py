@@ -53,6 +53,10 @@ def test_levels_of_lag_are_toeplitz_only_with_even_gaps(orthodont, uneven):
     assert is_noted("C(lag)", uneven)
     assert not is_noted("C(lag)", orthodont)
     assert not is_noted("lag", uneven)
+    assert (
+        'only with covariance="pac"'
+        in bj.JointModel(LEFT + "age | 1 | C(lag)", orthodont).study.notes[-1]
+    )
 
 
 @pytest.mark.parametrize(

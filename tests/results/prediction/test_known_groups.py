@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import bayes_jmcm as bj
 from tests import mixed
@@ -91,3 +92,22 @@ def test_a_bootstrap_keeps_the_fits_mean():
     ours, theirs = (x.predict(sites()[:3], known_groups=True) for x in (bootstrap, fit))
     np.testing.assert_allclose(ours["mean"], theirs["mean"])
     np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.05)
+
+
+def test_the_plot_of_a_forecast_can_use_the_known_site():
+    data = sites()
+    fit = bj.JointModel(FORMULA, data, covariance="independent").fit_mle()
+    subject = data[data["id"] == data["id"].iloc[0]]
+    new, history = subject[-1:], subject[:-1]
+    for is_known, title in ((False, "in a new site"), (True, "in the known site")):
+        ax = bj.plots.forecast(fit, new, history, known_groups=is_known, ax=Figure().subplots())
+        expected = fit.predict(new, history=history, known_groups=is_known)["mean"]
+        np.testing.assert_allclose(ax.lines[-1].get_ydata(), expected)
+        assert ax.get_title("right") == title
+
+
+def test_nested_subjects_answer_to_the_subjects_name():
+    fit = bj.JointModel(
+        "y | id | t ~ t + (1 | site/id)", sites(), covariance="independent"
+    ).fit_mle()
+    assert fit.random_effects("id").equals(fit.random_effects("site:id"))
