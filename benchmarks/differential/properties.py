@@ -202,6 +202,7 @@ def _calls(
     """Every public method and property of the result, so that a new one is tried too."""
     arguments = {
         "contrast": ("arm", "t"),
+        "derived": (np.sum, "arm"),
         "log_density": (rows,),
         "lr_test": (result,),
         "report": (folder / "report.html",),
