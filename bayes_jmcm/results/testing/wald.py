@@ -1,6 +1,7 @@
 """Wald tests, for any model whose estimates have a covariance matrix."""
 
 import math
+import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -51,7 +52,8 @@ class TestResult:
         else:
             statistic = f"F = {self.statistic:.2f} on {self.df} and {self.den_df:.1f} df"
         p_value = "p < 0.0001" if self.p_value < 1e-4 else f"p = {self.p_value:.4f}"
-        return "\n".join([f"{statistic}, {p_value}", *(f"Note: {note}" for note in self.notes)])
+        notes = (textwrap.fill(f"Note: {note}", 80, subsequent_indent="  ") for note in self.notes)
+        return "\n".join([f"{statistic}, {p_value}", *notes])
 
 
 @dataclass(frozen=True)
