@@ -25,7 +25,7 @@ type Covariance = str | SerialCovariance | Transform | type[Transform]
 
 
 class _Unchosen(str):
-    """A name that can be told from an equal one that the user gave."""
+    """The default's name. By its identity, a model knows that the user named no covariance."""
 
 
 DEFAULT_COVARIANCE = _Unchosen("hpc")

@@ -7,7 +7,6 @@ from matplotlib.axes import Axes
 from bayes_jmcm.arrays import At
 from bayes_jmcm.covariance.subject import correlations as standardised
 from bayes_jmcm.design.columns.levels import bin_values, level_name
-from bayes_jmcm.design.model.response import Ranks
 from bayes_jmcm.errors import DataWarning, warn
 from bayes_jmcm.families.copula import Copula
 from bayes_jmcm.plots import style
@@ -67,7 +66,8 @@ def curves(
         tables = {"fitted": result.curves(at=at, prob=prob)}
     else:
         listed = (at or {}).get(by)
-        levels = style.groups(result.model.study, by).categories if listed is None else _few(listed)
+        study = result.model.study
+        levels = style.groups(study, by).categories if listed is None else _listed_levels(listed)
         chosen = {style.plain(level): {**(at or {}), by: level} for level in levels}
         tables = {name: result.curves(at=values, prob=prob) for name, values in chosen.items()}
         if result.core.mean.coder.terms.offsets:
@@ -251,7 +251,7 @@ def correlation_map(result: JointResult, subject: object = None, *, ax: Axes | N
     return ax
 
 
-def _few(values: object) -> list[object]:
+def _listed_levels(values: object) -> list[object]:
     """Return the values that ``at`` lists for the column ``by``, if there is a colour for each."""
     listed = list(pd.Series(values))
     if not 1 <= len(listed) <= len(style.GROUP_COLOURS):
@@ -280,7 +280,7 @@ def _label_curve(result: JointResult, curve: str, ax: Axes) -> None:
         of_scale += " of the residual"
     time = study.formula.time.text
     labels = {
-        "mean": (time, result.core.mean_label.replace("mean", "mean of", 1)),
+        "mean": (time, style.mean_label(result.core)),
         "log_variance": (time, parametrization.variance_label + of_scale),
         "dependence": ("lag", parametrization.dependence_label),
         "correlation": ("lag from the first visit", "correlation"),
@@ -289,8 +289,6 @@ def _label_curve(result: JointResult, curve: str, ax: Axes) -> None:
     if isinstance(family := result.core.family, Copula):
         labels["correlation"] = (labels["correlation"][0], "latent correlation")
         labels["log_variance"] = (time, family.dispersion.short if family.dispersion else "")
-    if isinstance(coding := result.core.design.coding, Ranks):
-        labels["mean"] = (time, coding.lowest_event)
     style.label(ax, *labels[curve])
     style.time_ticks(ax.xaxis, study.visits.time)
     low, high = ax.get_ylim()

@@ -56,7 +56,7 @@ def observed_means(
     """
     study, ax = result.core.study, style.panel(ax)
     time = study.visits.time[study.observed]
-    observed, fitted, quantity = _observed_and_fitted(result)
+    observed, fitted = _observed_and_fitted(result)
     rows = pd.DataFrame({"time": time, "observed": observed, "fitted": fitted})
     rows["bin"] = bin_values(time, bins, usual=10)[0]
     rows["subject"] = study.visits.subject[study.observed]
@@ -77,23 +77,23 @@ def observed_means(
             linewidth=1,
             label="observed" if by is None else None,
         )
-    style.label(ax, study.formula.time.text, quantity)
+    style.label(ax, study.formula.time.text, style.mean_label(result.core))
     style.time_ticks(ax.xaxis, time)
     style.legend_on_top(ax, None if by is None else style.plain(by))
     return ax
 
 
-def _observed_and_fitted(result: JointResult) -> tuple[Floats, Floats, str]:
-    """Return each response and its fitted mean, on one scale, and a label for their averages."""
+def _observed_and_fitted(result: JointResult) -> tuple[Floats, Floats]:
+    """Return each response and its fitted mean, on the scale of the plot."""
     core, centre = result.core, result.uncertainty.centre
-    response, label = core.design.response, core.mean_label.replace("mean", "mean of", 1)
+    response = core.design.response
     if not core.family.is_discrete:
-        return response, core.process.mean(centre), label
+        return response, core.process.mean(centre)
     margin = core.process.margin(centre[None])
-    if isinstance(coding := core.design.coding, Ranks):
+    if isinstance(core.design.coding, Ranks):
         [above_lowest] = margin.tails(np.zeros(len(response)))[1]
-        return np.minimum(response, 1.0), above_lowest, coding.lowest_event
-    return response / core.design.trials, margin.mean[0] / core.design.trials, label
+        return np.minimum(response, 1.0), above_lowest
+    return response / core.design.trials, margin.mean[0] / core.design.trials
 
 
 def _by_bin(rows: pd.DataFrame) -> pd.DataFrame:

@@ -12,8 +12,10 @@ from matplotlib.legend import Legend
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike, NDArray
 
+from bayes_jmcm.core.joint_core import JointCore
 from bayes_jmcm.design.columns.levels import level_name
 from bayes_jmcm.design.columns.table import with_used_levels
+from bayes_jmcm.design.model.response import Ranks
 from bayes_jmcm.design.study.study import Study
 from bayes_jmcm.errors import check_choice
 
@@ -60,6 +62,13 @@ def plain(text: object) -> str:
 def label(ax: Axes, x: object, y: object) -> None:
     x, y = (plain(textwrap.fill(str(text), _LABEL_WIDTH)) for text in (x, y))
     ax.set(xlabel=x, ylabel=y)
+
+
+def mean_label(core: JointCore) -> str:
+    """Return the label of an axis of means. Ordered levels show P(y > the lowest)."""
+    if isinstance(coding := core.design.coding, Ranks):
+        return coding.event.replace("> c)", f"> {coding.names[0]})")
+    return core.mean_label.replace("mean", "mean of", 1)
 
 
 def time_ticks(axis: Axis, times: ArrayLike) -> None:

@@ -64,7 +64,7 @@ def tipping_point(
         [(name, rows)] = by_contrast.items()
         limits, null = tipping.deciding_limits(table), table.attrs.get("null", 0)
         # A one-sided test is judged at half the level, so that it agrees with the interval.
-        level = (1 - prob) * len(limits) / 2
+        level = 1 - prob if len(limits) == 2 else (1 - prob) / 2
         _map(ax, rows.pivot_table("p_value", arms[1], arms[0]), level, f"p-value of {name}")
         for limit in limits:
             values = rows.pivot_table(limit, arms[1], arms[0])

@@ -86,8 +86,8 @@ def _prior_sensitivity(posterior: Posterior) -> Section:
         "threshold, the prior conflicts with the data. If not, the data say little about that "
         "parameter."
         if len(moved)
-        else "No parameter is sensitive to the prior. To be sensitive to the likelihood alone is "
-        "as it should be."
+        else "No parameter is sensitive to the prior. A high value for the likelihood alone is "
+        "good: it means that the data determine that parameter."
     )
     text = (
         "Each value says how far a parameter's posterior moves when the prior, or the likelihood, "

@@ -154,11 +154,6 @@ class Ranks(Response):
         return f"P({text} = {self.names[1]})" if len(self.levels) == 2 else f"P({text} > c)"
 
     @property
-    def lowest_event(self) -> str:
-        """The probability of lying above the lowest level, which a plot of the mean shows."""
-        return self.event.replace("> c)", f"> {self.names[0]})")
-
-    @property
     def mean_label(self) -> str:
         return self.event
 
