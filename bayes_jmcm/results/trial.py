@@ -71,6 +71,9 @@ class TrialTables:
         if not self.ratio:
             return "difference"
         core = self.fit.core
+        if self.scale == "link" and core.link == "cloglog" and "cutpoints" in core.layout.spans:
+            # The link is of P(Y > c), where the usual proportional-hazards model has P(Y <= c).
+            return "hazard ratio, counting back from the last level"
         if self.scale == "link" and core.link != "identity":
             return _RATIOS.get(core.link, "ratio")
         is_of_logs = core.usual_scale == "response" and core.study.formula.response.log_base

@@ -248,6 +248,19 @@ def test_a_probit_has_no_ratio(ohio):
         fit.contrast("smoke", ratio=True, scale="link")
 
 
+def test_an_ordinal_hazard_ratio_says_which_way_it_counts():
+    data = bj.to_long(bj.datasets.load("respdis"), time="visit")
+    options = {"family": "ordinal", "link": "cloglog", "covariance": "independent"}
+    fit = bj.JointModel("y | id | visit ~ trt + C(visit)", data, **options).fit_mle()
+    tables = bj.trial_tables(fit, "trt", ratio=True, scale="link")
+    # Counting back, a response has "survived" past a cutpoint if it lies below it.
+    above = fit.marginal_means(["trt", "visit"], scale="response")["estimate"].unstack("trt")
+    cumulative_hazards = -np.log(1 - above.to_numpy())
+    expected = cumulative_hazards[:, 1] / cumulative_hazards[:, 0]
+    np.testing.assert_allclose(expected, tables.differences["estimate"].iloc[0])
+    assert "hazard ratio, counting back from the last level" in " ".join(repr(tables).split())
+
+
 def test_a_trials_tables_from_a_posterior(posterior, tmp_path):
     asked = {"ratio": True, "null": 1.05, "alternative": "greater", "weights": "proportional"}
     tables = bj.trial_tables(posterior, "Sex", **asked)
