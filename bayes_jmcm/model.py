@@ -227,7 +227,7 @@ class JointModel:
     ) -> "Posterior":
         """Sample the posterior by NUTS, and warn if the draws can't be trusted.
 
-        A model with smooths, learned shrinkage or random effects starts with short trial runs,
+        A model with smooths, learned shrinkage or random effects starts with short pilot runs,
         which choose the sampler's step size and thinning. Ctrl-C returns the draws so far.
 
         Parameters
@@ -246,7 +246,7 @@ class JointModel:
             Whether to show progress on standard error.
         thin : int, optional
             The number of transitions that a chain makes for each draw that it keeps. By default the
-            trial runs choose it.
+            pilot runs choose it.
         **pymc_options
             Further options of ``pm.sample``. ``target_accept`` and ``max_treedepth`` cost nothing.
             Any other, such as ``var_names``, makes PyMC compile and sample `pymc_model`, which is

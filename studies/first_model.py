@@ -55,7 +55,7 @@ MODELS: dict[str, tuple[str, dict[str, Any]]] = {
 }
 OLDER = ["smooths alone", "effects"]
 FOLDS, SEEDS = 5, (1, 2, 3)
-# Thousands of fits can't each have the default run. This one is too short for trial runs.
+# Thousands of fits can't each have the default run. This one is too short for pilot runs.
 SHORT = {"draws": 300, "tune": 90, "chains": 1, "target_accept": 0.85, "max_treedepth": 5}
 
 
@@ -99,7 +99,7 @@ def _false_effects(name: str, number: int) -> dict[str, bool]:
 
 
 def _held_out(name: str, kind: str) -> pd.Series:
-    # Without trial runs, the formula with smooths alone can leave a chain stuck.
+    # Without pilot runs, the formula with smooths alone can leave a chain stuck.
     sampling = SHORT | {"tune": 200, "thin": 1, "max_treedepth": 7, "random_seed": 0}
     sampling["progressbar"] = False
     with tolerating_warnings():

@@ -33,12 +33,12 @@ _MATRICES = ("covariance", "scale_matrix", "correlation")
 
 
 def _target_accept(target: Target) -> float:
-    """Return the acceptance rate that NUTS tunes its step size for, if no trial chooses one.
+    """Return the acceptance rate that NUTS tunes its step size for, if no pilot run chooses one.
 
     Learned scales and variance components have skewed posteriors, which need shorter steps, and so
     a higher rate.
     """
-    return 0.95 if target.needs_trials else 0.85
+    return 0.95 if target.needs_pilot_runs else 0.85
 
 
 @explaining_compilation()
@@ -57,7 +57,7 @@ def sample_nuts(
 ) -> xr.DataTree:
     """Sample the target. Any option but those of NUTS itself sends the job to ``pm.sample``.
 
-    One draw is kept from each `thin`. If that is None, trial runs may choose it.
+    One draw is kept from each `thin`. If that is None, pilot runs may choose it.
     """
     _check_effort(draws, tune, chains, cores, thin, len(target.prior.mean))
     options = _with_nuts_options(options)
@@ -149,19 +149,19 @@ def _sample_direct(
     run = Run(
         direct, settings["tune"], settings["draws"], target_accept, nuts.get("max_treedepth", 10)
     )
-    trial_seeds = np.random.default_rng(seed)
+    pilot_seeds = np.random.default_rng(seed)
 
-    def try_out(trial: Run) -> xr.DataTree:
+    def try_out(pilot: Run) -> xr.DataTree:
         trace = run_nutpie(
-            trial, chains, cores, int(trial_seeds.integers(2**63)), progressbar=False
+            pilot, chains, cores, int(pilot_seeds.integers(2**63)), progressbar=False
         )
-        if not traces.is_complete(trace, chains, trial.draws):
+        if not traces.is_complete(trace, chains, pilot.draws):
             raise KeyboardInterrupt(traces.STOPPED_IN_TUNING)
         return trace
 
-    if target.needs_trials and run.tune >= FEWEST_TUNING_STEPS:
+    if target.needs_pilot_runs and run.tune >= FEWEST_TUNING_STEPS:
         if progressbar:
-            print("Short trial runs are tuning the sampler for this posterior.", file=sys.stderr)
+            print("Short pilot runs are tuning the sampler for this posterior.", file=sys.stderr)
         run = tuned(target, run, "target_accept" not in nuts, try_out)
     run = replace(run, thin=int(thin or run.thin))
     trace = run_nutpie(run, chains, cores, seed, progressbar)

@@ -69,11 +69,11 @@ class Target:
 
     @property
     def is_large(self) -> bool:
-        """Whether the study has so many responses that the trial runs should be frugal."""
+        """Whether the study has so many responses that the pilot runs should be frugal."""
         return sum(each.values.size for each in self.observed.values()) >= _LARGE_STUDY
 
     @property
-    def needs_trials(self) -> bool:
+    def needs_pilot_runs(self) -> bool:
         """Whether the model has learned scales or variance components. See ``tuning.py``."""
         has_components = any(isinstance(block, Components) for block in self.layout.blocks)
         return bool(self.prior.learned) or has_components

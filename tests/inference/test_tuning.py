@@ -1,4 +1,4 @@
-"""Trial runs change how the sampler moves, and never what it samples or what it reports."""
+"""Pilot runs change how the sampler moves, and never what it samples or what it reports."""
 
 from dataclasses import replace
 
@@ -62,7 +62,7 @@ def test_thinning_keeps_every_divergence_and_counts_every_step():
 
 
 @pytest.mark.parametrize(
-    ("is_large", "findings", "trials", "expected"),
+    ("is_large", "findings", "pilots", "expected"),
     [
         (True, [(0, 40, 0.3)], 1, (0.95, 0, 1)),
         (True, [(0.01, np.inf, 0.3), (0, 2, 0.2)], 2, (0.85, 0, 1)),
@@ -76,8 +76,8 @@ def test_thinning_keeps_every_divergence_and_counts_every_step():
         (False, [(0.1, np.inf, 0.1), (0.1, np.inf, 0.1), (0, 9, 0.001)], 3, (0.997, 1, 8)),
     ],
 )
-def test_the_trials_choose_the_step_and_the_length(
-    orthodont, monkeypatch, is_large, findings, trials, expected
+def test_the_pilot_runs_choose_the_step_and_the_length(
+    orthodont, monkeypatch, is_large, findings, pilots, expected
 ):
     model = bj.JointModel(GROWTH + "(1 | Subject)", orthodont, covariance="exponential")
     target = model.core.target(model.core.in_pymc, is_extended=False)
@@ -86,13 +86,13 @@ def test_the_trials_choose_the_step_and_the_length(
     monkeypatch.setattr("bayes_jmcm.inference.target._LARGE_STUDY", len(orthodont) + (not is_large))
     monkeypatch.setattr(tuning._Findings, "of", lambda *_: tuning._Findings(*next(shown)))
 
-    def try_out(trial):
-        made.append(trial)
+    def try_out(pilot):
+        made.append(pilot)
         points = np.random.default_rng(0).normal(size=(2, 10, len(direct.start)))
         return {"posterior": {"point": xr.DataArray(points)}}
 
     run = tuning.tuned(target, tuning.Run(direct, 400, 1000, 0.95, 10), True, try_out)
-    assert (len(made), run.draws) == (trials, 1000)
+    assert (len(made), run.draws) == (pilots, 1000)
     assert (run.target_accept, run.extra_doublings, run.thin) == expected
 
 
