@@ -4,11 +4,14 @@ The source folder is the repository's root, so a relative link means the same on
 code host, even one that leaves ``docs/``.
 """
 
+import logging
 import sys
 from pathlib import Path
 
 # The docstrings are this checkout's, whichever copy of the package is installed.
 sys.path.insert(0, str(Path(__file__).parents[1]))
+# One of the theme's dependencies would otherwise make every library log its routine messages.
+logging.basicConfig(level=logging.WARNING)
 
 project = html_title = "bayes_jmcm"
 extensions = [

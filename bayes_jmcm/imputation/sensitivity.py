@@ -34,6 +34,7 @@ class SensitivityTables:
     trial : TrialTables
         The main analysis.
     imputations : list of Imputation
+        One for each strategy.
     differences : DataFrame
         The tables of `Imputation.analyse`, one under another, by ``strategy``.
     tipping_point : DataFrame or None

@@ -233,7 +233,9 @@ class Lorelogram:
         Parameters
         ----------
         shrinkage : Shrinkage, float or None
-            The prior on the association. None gives the weak default prior.
+            The prior on the association. By default it is ``Shrinkage()``, which learns its
+            strength, unless the association has an ``s()`` term. A number is a fixed strength, and
+            None gives a weak prior with no shrinkage.
         draws : int
             The number of draws that each chain keeps.
         priors : dict, optional

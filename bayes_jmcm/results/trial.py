@@ -32,8 +32,8 @@ class TrialTables:
 
     Attributes
     ----------
-    fit
-        The fit, bootstrap or posterior that the tables are from.
+    fit : Fit, Bootstrap or Posterior
+        The result that the tables are from.
     means, differences : DataFrame
         As `Fit.marginal_means` and `Fit.contrast` give them, with the visits in order of time.
         With `ratio`, `differences` holds the ratios.
