@@ -14,6 +14,7 @@ from bayes_jmcm.design.columns.levels import level_name
 from bayes_jmcm.errors import listing
 from bayes_jmcm.imputation.result import Delta, Imputation
 from bayes_jmcm.imputation.strategies import STRATEGIES
+from bayes_jmcm.imputation.tipping import format_delta
 from bayes_jmcm.results.base import PAGE_WIDTH, as_page, as_text
 from bayes_jmcm.results.trial import TrialTables
 
@@ -106,7 +107,7 @@ class SensitivityTables:
             )
             for contrast, tips in tipping.attrs.get("tips_at", {}).items():
                 where = (
-                    f"at {listing(f'{x:.2g}' for x in tips)}" if tips else "nowhere in this range"
+                    f"at {listing(map(format_delta, tips))}" if tips else "nowhere in this range"
                 )
                 text += f" The conclusion for {contrast} changes {where}."
             tables["Tipping point"] = (

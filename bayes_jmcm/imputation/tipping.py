@@ -1,15 +1,16 @@
 """Where a test's conclusion changes, in the table of `Imputation.tipping_point`.
 
-That is where a limit of the interval crosses the tested value. The limits are nearly linear in the
-deltas, which a p-value is not.
+That is where a limit of the interval crosses the tested value. The estimate is linear in a delta
+and its variance is quadratic, so a limit turns back at most once, and can cross twice.
 """
 
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import brentq
+from scipy.optimize import brentq, minimize_scalar
 
 _DECIDING_LIMITS = {"two-sided": ["lower", "upper"], "greater": ["lower"], "less": ["upper"]}
 
@@ -42,9 +43,29 @@ def tipping_deltas(
     for name, rows in table.groupby("contrast", sort=False):
         rows, tips = rows.iloc[np.argsort(rows[arm].to_numpy())], []
         for limit in deciding_limits(table):
-            is_above = rows[limit].to_numpy() > null
-            for i in np.flatnonzero(is_above[:-1] != is_above[1:]):
-                ends = rows[arm].iloc[[i, i + 1]]
-                tips.append(brentq(partial(distance, rows, str(name), limit), *ends))
+            from_null = partial(distance, rows, str(name), limit)
+            known = dict(zip(rows[arm], rows[limit] - null, strict=True))
+            # Both crossings may lie between two neighbouring deltas, on either side of the turn.
+            turn = _turning_point(from_null, min(known), max(known), is_peak=limit == "lower")
+            known[turn] = from_null(turn)
+            tips += [
+                brentq(from_null, left, right)
+                for left, right in pairwise(sorted(known))
+                if (known[left] > 0) != (known[right] > 0)
+            ]
         found[str(name)] = sorted(tips)
     return found
+
+
+def format_delta(delta: float) -> str:
+    """Return a tipping point to three significant figures, with no exponent."""
+    return np.format_float_positional(delta, precision=3, fractional=False, trim="-")
+
+
+def _turning_point(
+    limit: Callable[[float], float], lowest: float, highest: float, *, is_peak: bool
+) -> float:
+    """Return the delta in a range at which a limit is highest, or if not `is_peak`, lowest."""
+    sign, tolerance = -1 if is_peak else 1, {"xatol": 1e-8 * (highest - lowest)}
+    found = minimize_scalar(lambda x: sign * limit(x), bounds=(lowest, highest), options=tolerance)
+    return float(found.x)

@@ -86,9 +86,8 @@ def _curves(
         rows = rows.iloc[np.argsort(rows[arm].to_numpy())]
         style.band(ax, rows[arm].to_numpy(), rows, style.plain(name), colour)
         for tip in tips[name]:
-            ax.axvline(
-                tip, ymax=0.88, color=colour, linestyle="--", lw=1, label=f"tips at {tip:.2g}"
-            )
+            label = f"tips at {tipping.format_delta(tip)}"
+            ax.axvline(tip, ymax=0.88, color=colour, linestyle="--", lw=1, label=label)
 
 
 def _map(ax: Axes, p_values: pd.DataFrame, level: float, title: str) -> None:

@@ -11,6 +11,7 @@ from scipy import stats
 
 import bayes_jmcm as bj
 from bayes_jmcm.imputation import fitting
+from bayes_jmcm.imputation.tipping import format_delta
 
 WEEKS, ARMS = [1, 2, 4], ["high", "low", "placebo"]
 MEAN = "y | id | week ~ base + arm * C(week)"
@@ -470,3 +471,22 @@ def test_tipping_points_are_exact_on_a_grid_of_two_deltas(bayes, alternative, co
     for tip in tips:
         at_tip = bayes.analyse("arm + base", delta={"high": tip, "low": 3}, **question)
         assert at_tip.loc[(4, "high - low"), "p_value"] == pytest.approx(0.025 * count)
+
+
+def test_two_tipping_points_between_neighbouring_deltas_are_both_found(bayes):
+    # Deltas in a third arm leave this contrast's estimate nearly alone, and widen its interval.
+    at_zero = bayes.analyse("arm + base").loc[4].iloc[0]
+    contrast, null = at_zero.name, at_zero["upper"] + 0.2 * at_zero["sd"]
+    [other] = set(ARMS) - set(contrast.split(" - "))
+    coarse, fine = (
+        bayes.tipping_point("arm + base", {other: deltas}, null=null)
+        for deltas in ([-500, 300], np.linspace(-500, 300, 161))
+    )
+    assert (coarse.xs(contrast, level="contrast")["p_value"] > 0.05).all()
+    assert len(coarse.attrs["tips_at"][contrast]) == 2
+    assert coarse.attrs["tips_at"][contrast] == pytest.approx(fine.attrs["tips_at"][contrast])
+
+
+def test_a_tipping_point_is_printed_to_three_figures():
+    printed = {125.2: "125", 10.501: "10.5", -0.11234: "-0.112", 4326.0: "4330"}
+    assert {delta: format_delta(delta) for delta in printed} == printed
