@@ -8,6 +8,7 @@ from scipy.special import chdtr, chdtrc, ndtri, stdtr
 
 from bayes_jmcm.arrays import Floats, Ints, offsets
 from bayes_jmcm.core.joint_core import JointCore
+from bayes_jmcm.design.terms.linear_predictor import Part
 from bayes_jmcm.results.uncertainty.base import Uncertainty
 
 # A misfit must be significant at this level, and have a ratio of observed to fitted variance
@@ -33,7 +34,9 @@ def misfits(core: JointCore, uncertainty: Uncertainty, mean: Floats) -> list[str
         f"Try {'random effects, ' * can_have_effects}another variance part or covariance, or a "
         "point fit's robust()."
     )
-    sentences = _check_averages(whitened) or _check_coefficients(core, whitened.of_coefficient)
+    sentences = _check_averages(whitened) or _check_coefficients(
+        core, _coefficients(core.mean), whitened.of_coefficient
+    )
     return [f"{sentence} {advice}" for sentence in sentences]
 
 
@@ -58,7 +61,10 @@ def misfits_of_discrete(core: JointCore, uncertainty: Uncertainty) -> list[str]:
         return float(squares.sum() / (row @ covariance[: core.mean.size] @ row)), float(df)
 
     advice = "Try another covariance, or a point fit's robust()."
-    return [f"{sentence} {advice}" for sentence in _check_coefficients(core, ratio)]
+    # In arm * C(visit), each coefficient can have the right error while the arm's average effect
+    # does not. For a continuous response, `_check_averages` finds that.
+    rows = _coefficients(core.mean) | _average_effects(core.mean)
+    return [f"{sentence} {advice}" for sentence in _check_coefficients(core, rows, ratio)]
 
 
 @dataclass(frozen=True)
@@ -163,15 +169,40 @@ def _check_averages(whitened: _Whitened) -> list[str]:
     ]
 
 
+def _coefficients(mean: Part) -> dict[str, Floats]:
+    """Return each coefficient's weights on the coordinates, by name. A smooth's are left out."""
+    in_curves = {column for curve in mean.curves for column in curve.columns}
+    named = zip(mean.terms, mean.to_terms, strict=True)
+    return {repr(name): row for name, row in named if name not in in_curves}
+
+
+def _average_effects(mean: Part) -> dict[str, Floats]:
+    """Return the same for the average effect of each term that is inside an interaction.
+
+    That is its coefficient when the linear predictor is regressed on the main effects alone.
+    """
+    wider = {name: mean.coder.wider_terms(name) for name in mean.terms}
+    interactions = {i for terms in wider.values() for term in terms for i in mean.columns_of(term)}
+    main = [i for i in range(mean.size) if i not in interactions]
+    columns = mean.from_terms[:, main]
+    # Columns of length 1 keep a covariate in large units from hiding the others.
+    rows = np.linalg.pinv(columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300))
+    checked = _coefficients(mean)
+    return {
+        f"the average effect of {name!r}": row
+        for name, row in zip((mean.terms[i] for i in main), rows, strict=True)
+        if wider[name] and repr(name) in checked
+    }
+
+
 def _check_coefficients(
-    core: JointCore, ratio_and_df: Callable[[Floats], tuple[float, float]]
+    core: JointCore, rows: dict[str, Floats], ratio_and_df: Callable[[Floats], tuple[float, float]]
 ) -> list[str]:
-    """Return a message if a coefficient's sandwich variance is too many times the model's."""
-    in_curves = {column for curve in core.mean.curves for column in curve.columns}
+    """Return a message if the sandwich variance of one of `rows` is too many times the model's."""
     checks = {
         name: ratio_and_df(row)
-        for name, row in zip(core.mean.terms, core.mean.to_terms, strict=True)
-        if name not in in_curves and core.estimability["beta"].of_coefficients(row[None]).all()
+        for name, row in rows.items()
+        if core.estimability["beta"].of_coefficients(row[None]).all()
     }
     ratios = {
         name: ratio
@@ -182,9 +213,9 @@ def _check_coefficients(
     if not ratios:
         return []
     # The intercept is named only if no other coefficient fails.
-    worst = max(ratios, key=lambda name: (name != "Intercept", ratios[name]))
+    worst = max(ratios, key=lambda name: (name != "'Intercept'", ratios[name]))
     return [
-        f"By the subjects' residuals, the standard error of {worst!r} should be about "
+        f"By the subjects' residuals, the standard error of {worst} should be about "
         f"{ratios[worst] ** 0.5:.2g} times what this covariance gives, so its interval is too "
         "narrow, and others may be."
     ]

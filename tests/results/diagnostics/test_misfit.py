@@ -177,3 +177,20 @@ def test_an_exchangeable_correlation_that_understates_a_binary_trend():
     ratio = (robust.summary() / fits["cs"].summary()).loc[("beta", "t"), "stderr"]
     [note] = misfits(fits["cs"])
     assert f"'t' should be about {ratio:.2g} times" in note
+
+
+@pytest.mark.parametrize("mean", ["arm * C(t)", "arm * C(t) + x"])
+def test_independence_that_understates_an_average_effect_over_the_visits(mean):
+    rng, times = np.random.default_rng(0), np.arange(6)
+    correlation = 0.9 ** np.abs(times - times[:, None])
+    data = table(1 * (rng.multivariate_normal(np.zeros(6), correlation, 200) > 0), times)
+    data = data.assign(arm=data["id"] % 2, x=1e9 * rng.normal(size=len(data)))
+    fits = {
+        name: bj.JointModel(f"y | id | t ~ {mean}", data, family="bernoulli", covariance=name)
+        for name in ("independent", "exponential")
+    }
+    assert not misfits(fits["exponential"].fit_mle())
+    fit = fits["independent"].fit_mle()
+    ratio = (fit.robust().contrast("arm") / fit.contrast("arm"))["sd"].item()
+    [note] = misfits(fit)
+    assert f"the average effect of 'arm' should be about {ratio:.2g} times" in note
