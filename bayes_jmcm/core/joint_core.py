@@ -121,8 +121,9 @@ class JointCore(Core):
             design, parametrization, options.nugget, family, link, shrunk.get("lambda", ())
         )
         checks.report_schedule(design, infers_schedule, not parametrization.is_structure)
-        checks.report_use_of_lag(design, isinstance(parametrization, PAC))
-        if isinstance(parametrization, HPC):
+        is_hpc = isinstance(parametrization, HPC)
+        checks.report_use_of_lag(design, is_pac=isinstance(parametrization, PAC), is_hpc=is_hpc)
+        if is_hpc:
             design.study.notes.extend(checks.describe_one_angle(design))
         layout = Layout(tuple(family.blocks(design, parametrization, link)), Tails.of(family.nu))
         if not family.is_discrete:

@@ -80,7 +80,11 @@ def time_ticks(axis: Axis, times: ArrayLike) -> None:
 
 def groups(study: Study, by: str) -> pd.Categorical:
     """Return each response's value of the column `by`, which must have few enough to colour."""
-    check_choice("by", by, list(study.visits.table.columns))
+    advice = (
+        "A model keeps only the columns that its formula uses. To look for an effect of another, "
+        "add it to the mean, or plot the result's residuals() against it."
+    )
+    check_choice("by", by, list(study.visits.table.columns), advice)
     values = with_used_levels(study.observed_rows.lookup(by))
     if len(values.categories) > len(GROUP_COLOURS):
         raise ValueError(

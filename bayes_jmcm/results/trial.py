@@ -76,6 +76,8 @@ class TrialTables:
             return "hazard ratio, counting back from the last level"
         if self.scale == "link" and core.link != "identity":
             return _RATIOS.get(core.link, "ratio")
+        if core.link in ("logit", "probit", "cloglog"):
+            return "risk ratio"
         is_of_logs = core.usual_scale == "response" and core.study.formula.response.log_base
         return "ratio of geometric means" if is_of_logs else "ratio"
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bayes_jmcm.arrays import Bools
+from bayes_jmcm.arrays import Bools, Floats
 from bayes_jmcm.design.columns.levels import classes, level_name, rounding_error
 from bayes_jmcm.design.formula.legacy_rules import Edition
 from bayes_jmcm.design.formula.parser import count_parts
@@ -49,20 +49,32 @@ def report_schedule(design: JointDesign, was_inferred: bool, minds_gaps: bool) -
             )
 
 
-def report_use_of_lag(design: JointDesign, is_pac: bool) -> None:
+def report_use_of_lag(design: JointDesign, *, is_pac: bool, is_hpc: bool) -> None:
     """Point out what keeps a model from being the AR(1) or the Toeplitz one of SAS and mmrm."""
     study, times = design.study, design.study.schedule.times
+    max_lag = study.pairs.max_lag
+    if max_lag and is_hpc and np.ptp(study.visits.time) > max_lag:
+        study.notes.append(
+            f"Under HPC, residuals more than {max_lag:g} apart in time are uncorrelated. For an "
+            'autoregression such as AR(1), give covariance="pac".'
+        )
     if times is None:
         return
     gaps, slack, time = np.diff(times), rounding_error(times), study.formula.time.text
     advice = "To count visits, as SAS and mmrm do, make the time 1, 2, 3 and so on."
-    if (max_lag := study.pairs.max_lag) and (is_cut := gaps > max_lag + slack).any():
+    if max_lag and (is_cut := gaps > max_lag + slack).any():
         names = np.array([level_name(each) for each in times])
         neighbours = map("{} and {}".format, names[:-1][is_cut], names[1:][is_cut])
         study.caution(
             f"max_lag is in the units of {time}, and some neighbouring visits are more than "
             f"{max_lag:g} apart ({listing(neighbours)}). The dependence part then gives no "
             f"correlation across those gaps. {advice}"
+        )
+    elif max_lag and not _reaches_equally_many_visits(times, max_lag + slack):
+        study.notes.append(
+            f"max_lag is in the units of {time}, and the visits are unevenly spaced. So it reaches "
+            "back over more visits at some times than at others, and this is not AR(1) or "
+            f"antedependence of one order. {advice}"
         )
     factors = study.formula.parts["dependence"].factors
     has_levels_of_lag = any(
@@ -77,15 +89,24 @@ def report_use_of_lag(design: JointDesign, is_pac: bool) -> None:
         )
 
 
+def _reaches_equally_many_visits(times: Floats, max_lag: float) -> bool:
+    """Return whether each visit has one number of earlier ones within `max_lag`, or all of them."""
+    earlier = np.arange(len(times))
+    reached = earlier - np.searchsorted(times, times - max_lag)
+    return bool(np.all(reached == np.minimum(earlier, reached.max())))
+
+
 def describe_one_angle(design: JointDesign) -> list[str]:
-    """Return a note for an HPC model whose formula has only a mean, which is seldom meant."""
-    if count_parts(design.study.formula.text) > 1 or any(design.degrees):
+    """Return a note for an HPC model whose formula leaves out parts, where that is seldom meant."""
+    parts = count_parts(design.study.formula.text)
+    if parts > (2 if design.effects else 1) or any(design.degrees):
         return []
     if design.effects:
         return [
-            "The formula has only a mean, and the default covariance, HPC, makes the residuals "
-            "correlated beside the random effects. For independent residuals, as in lme4, give "
-            'covariance="independent". To keep that correlation, end the formula with | 1 | 1.'
+            "The formula has no dependence part, and the default covariance, HPC, makes the "
+            "residuals correlated beside the random effects. For independent residuals, as in "
+            'lme4, give covariance="independent". To keep that correlation, end the formula with '
+            f"{' '.join(['| 1'] * (3 - parts))}."
         ]
     return [
         "The formula has only a mean, so HPC describes the whole correlation matrix by one number. "

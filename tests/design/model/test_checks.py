@@ -14,13 +14,15 @@ def uneven(orthodont):
     return orthodont.assign(age=orthodont["age"].map({8: 2, 10: 3, 12: 5, 14: 8}))
 
 
-def test_random_effects_with_no_choice_of_covariance_warn(orthodont):
-    formula = LEFT + "age + (1 | Subject)"
-    with pytest.warns(bj.DataWarning, match='lme4, give covariance="independent"'):
+@pytest.mark.parametrize(("variance", "ending"), [("", "| 1 | 1"), ("| Sex", "| 1")])
+def test_random_effects_with_no_choice_of_covariance_warn(orthodont, variance, ending):
+    formula = LEFT + f"age + (1 | Subject) {variance}"
+    with pytest.warns(bj.DataWarning, match='lme4, give covariance="independent"') as caught:
         bj.JointModel(formula, orthodont)
+    assert str(caught[0].message).endswith(f"with {ending}.")
     # Either way of choosing the angle is taken at its word.
     bj.JointModel(formula, orthodont, covariance="hpc")
-    assert "only a mean" not in str(bj.JointModel(formula + " | 1 | 1", orthodont).study.notes)
+    assert "HPC" not in str(bj.JointModel(f"{formula} {ending}", orthodont).study.notes)
 
 
 @pytest.mark.filterwarnings("always::bayes_jmcm.DataWarning")
@@ -42,7 +44,31 @@ def test_a_max_lag_that_parts_neighbouring_visits_warns(uneven):
     with pytest.warns(bj.DataWarning, match=r"more than 1 apart \(3 and 5, 5 and 8\)"):
         model = bj.JointModel(LEFT + "age | 1 | 1", uneven, covariance="pac", max_lag=1)
     assert np.allclose(model.fit_mle().correlation().loc[5, [2, 3, 8]], 0)
-    bj.JointModel(LEFT + "age | 1 | 1", uneven, covariance="pac", max_lag=3)
+
+
+@pytest.mark.parametrize(
+    ("times", "max_lag", "is_noted"),
+    [
+        ([2, 3, 5, 8], 3, True),
+        ([2, 3, 5, 8], 6, False),
+        ([0, 3, 7, 10], 4, False),
+        ([0.1, 0.2, 0.3, 0.4], 0.2, False),
+    ],
+)
+def test_a_max_lag_of_no_one_order_is_noted(orthodont, times, max_lag, is_noted):
+    data = orthodont.assign(
+        age=orthodont["age"].map(dict(zip([8, 10, 12, 14], times, strict=True)))
+    )
+    model = bj.JointModel(LEFT + "age | 1 | 1", data, covariance="pac", max_lag=max_lag)
+    assert ("of one order" in str(model.study.notes)) == is_noted
+
+
+def test_a_max_lag_under_the_default_covariance_is_no_autoregression(orthodont):
+    for covariance, is_noted in {"hpc": True, "pac": False}.items():
+        model = bj.JointModel(LEFT + "age | 1 | 1", orthodont, covariance=covariance, max_lag=2)
+        fit = model.fit_mle()
+        assert ("are uncorrelated" in str(fit.notes)) == is_noted
+        assert np.isclose(fit.correlation().loc[8, 12], 0) == is_noted
 
 
 def test_levels_of_lag_are_toeplitz_only_with_even_gaps(orthodont, uneven):

@@ -259,6 +259,7 @@ def test_an_ordinal_hazard_ratio_says_which_way_it_counts():
     expected = cumulative_hazards[:, 1] / cumulative_hazards[:, 0]
     np.testing.assert_allclose(expected, tables.differences["estimate"].iloc[0])
     assert "hazard ratio, counting back from the last level" in " ".join(repr(tables).split())
+    assert "Each is the risk ratio." in repr(bj.trial_tables(fit, "trt", ratio=True))
 
 
 def test_a_trials_tables_from_a_posterior(posterior, tmp_path):

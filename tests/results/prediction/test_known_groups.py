@@ -81,7 +81,9 @@ def test_the_fitted_rows_labels_and_errors():
         with pytest.raises(bj.DataError, match=message):
             fit.predict(new, known_groups=True)
     with pytest.raises(ValueError, match="give their responses as history"):
-        bj.JointModel("y | id | t ~ t + (1 | id) | 1", data).fit_map().predict(known_groups=True)
+        bj.JointModel("y | id | t ~ t + (1 | id) | 1 | 1", data).fit_map().predict(
+            known_groups=True
+        )
 
 
 @pytest.mark.slow
