@@ -90,7 +90,10 @@ def report_use_of_lag(design: JointDesign, *, is_pac: bool, is_hpc: bool) -> Non
 
 
 def _reaches_equally_many_visits(times: Floats, max_lag: float) -> bool:
-    """Return whether each visit has one number of earlier ones within `max_lag`, or all of them."""
+    """Return whether `max_lag` reaches back over the same number of visits from every visit.
+
+    The first few visits have fewer before them, and need only reach all of those.
+    """
     earlier = np.arange(len(times))
     reached = earlier - np.searchsorted(times, times - max_lag)
     return bool(np.all(reached == np.minimum(earlier, reached.max())))

@@ -170,16 +170,20 @@ def _check_averages(whitened: _Whitened) -> list[str]:
 
 
 def _coefficients(mean: Part) -> dict[str, Floats]:
-    """Return each coefficient's weights on the coordinates, by name. A smooth's are left out."""
+    """Return the weights that give each coefficient from the mean's coordinates.
+
+    The keys are the quoted names that a message prints. A smooth's coefficients are left out.
+    """
     in_curves = {column for curve in mean.curves for column in curve.columns}
     named = zip(mean.terms, mean.to_terms, strict=True)
     return {repr(name): row for name, row in named if name not in in_curves}
 
 
 def _average_effects(mean: Part) -> dict[str, Floats]:
-    """Return the same for the average effect of each term that is inside an interaction.
+    """Return the weights that give the average effect of each term inside an interaction.
 
-    That is its coefficient when the linear predictor is regressed on the main effects alone.
+    A term's average effect is its coefficient when the linear predictor is regressed on the main
+    effects alone. The weights are right up to a factor, which cancels in a ratio of variances.
     """
     wider = {name: mean.coder.wider_terms(name) for name in mean.terms}
     interactions = {i for terms in wider.values() for term in terms for i in mean.columns_of(term)}
@@ -213,7 +217,7 @@ def _check_coefficients(
     if not ratios:
         return []
     # The intercept is named only if no other coefficient fails.
-    worst = max(ratios, key=lambda name: (name != "'Intercept'", ratios[name]))
+    worst = max(ratios, key=lambda name: (name != repr("Intercept"), ratios[name]))
     return [
         f"By the subjects' residuals, the standard error of {worst} should be about "
         f"{ratios[worst] ** 0.5:.2g} times what this covariance gives, so its interval is too "
