@@ -4,10 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy.special import chdtr, chdtrc, ndtri, stdtr
 
 from bayes_jmcm.arrays import Floats, Ints, offsets
 from bayes_jmcm.core.joint_core import JointCore
+from bayes_jmcm.design.columns.levels import level_name
 from bayes_jmcm.design.terms.linear_predictor import Part
 from bayes_jmcm.results.uncertainty.base import Uncertainty
 
@@ -34,9 +36,7 @@ def misfits(core: JointCore, uncertainty: Uncertainty, mean: Floats) -> list[str
         f"Try {'random effects, ' * can_have_effects}another variance part or covariance, or a "
         "point fit's robust()."
     )
-    sentences = _check_averages(whitened) or _check_coefficients(
-        core, _coefficients(core.mean), whitened.of_coefficient
-    )
+    sentences = _check_averages(whitened) or _check_coefficients(core, whitened.of_coefficient)
     return [f"{sentence} {advice}" for sentence in sentences]
 
 
@@ -61,10 +61,7 @@ def misfits_of_discrete(core: JointCore, uncertainty: Uncertainty) -> list[str]:
         return float(squares.sum() / (row @ covariance[: core.mean.size] @ row)), float(df)
 
     advice = "Try another covariance, or a point fit's robust()."
-    # In arm * C(visit), each coefficient can have the right error while the arm's average effect
-    # does not. For a continuous response, `_check_averages` finds that.
-    rows = _coefficients(core.mean) | _average_effects(core.mean)
-    return [f"{sentence} {advice}" for sentence in _check_coefficients(core, rows, ratio)]
+    return [f"{sentence} {advice}" for sentence in _check_coefficients(core, ratio)]
 
 
 @dataclass(frozen=True)
@@ -179,30 +176,39 @@ def _coefficients(mean: Part) -> dict[str, Floats]:
     return {repr(name): row for name, row in named if name not in in_curves}
 
 
-def _average_effects(mean: Part) -> dict[str, Floats]:
-    """Return the weights that give the average effect of each term inside an interaction.
+def _average_effects(core: JointCore) -> dict[str, Floats]:
+    """Return the weights that give the average effect of each column inside an interaction.
 
-    A term's average effect is its coefficient when the linear predictor is regressed on the main
-    effects alone. The weights are right up to a factor, which cancels in a ratio of variances.
+    In ``arm * C(visit)``, each coefficient can have the right error while the arm's average effect
+    does not. That effect is the difference between two levels in the average of the linear
+    predictor, or a number's covariance with it, so it does not depend on how the terms are written.
+    The weights are right up to a factor, which cancels in a ratio of variances.
     """
-    wider = {name: mean.coder.wider_terms(name) for name in mean.terms}
-    interactions = {i for terms in wider.values() for term in terms for i in mean.columns_of(term)}
-    main = [i for i in range(mean.size) if i not in interactions]
-    columns = mean.from_terms[:, main]
-    # Columns of length 1 keep a covariate in large units from hiding the others.
-    rows = np.linalg.pinv(columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300))
-    checked = _coefficients(mean)
-    return {
-        f"the average effect of {name!r}": row
-        for name, row in zip((mean.terms[i] for i in main), rows, strict=True)
-        if wider[name] and repr(name) in checked
-    }
+    terms, basis = core.mean.coder.terms, core.mean.basis
+    interacting = [
+        terms.factors[i] for product in terms.products if len(product) > 1 for i in product
+    ]
+    measured = {name for factor in interacting for name in factor.measured_columns}
+    effects = {}
+    for name in dict.fromkeys(name for factor in interacting for name in factor.columns):
+        values, label = core.study.observed_rows.lookup(name), f"the average effect of {name!r}"
+        is_number = not isinstance(values, pd.Categorical)
+        codes, levels = pd.factorize(values, sort=True)
+        # A column with more levels than the mean has coefficients is grouped, as by cut().
+        if len(levels) <= core.mean.size and not (is_number and name in measured):
+            first, *others = (basis[codes == k].mean(axis=0) for k in range(len(levels)))
+            for level, average in zip(levels[1:], others, strict=True):
+                effects[label + f" = {level_name(level)}" * (len(others) > 1)] = average - first
+        elif is_number and np.isfinite(values).all() and len(levels) > 1:
+            effects[label] = (values - values.mean()) / values.std() @ basis / len(values)
+    return effects
 
 
 def _check_coefficients(
-    core: JointCore, rows: dict[str, Floats], ratio_and_df: Callable[[Floats], tuple[float, float]]
+    core: JointCore, ratio_and_df: Callable[[Floats], tuple[float, float]]
 ) -> list[str]:
-    """Return a message if the sandwich variance of one of `rows` is too many times the model's."""
+    """Return a message if a coefficient or an average effect has too large a sandwich variance."""
+    rows = _coefficients(core.mean) | _average_effects(core)
     checks = {
         name: ratio_and_df(row)
         for name, row in rows.items()

@@ -179,7 +179,9 @@ def test_an_exchangeable_correlation_that_understates_a_binary_trend():
     assert f"'t' should be about {ratio:.2g} times" in note
 
 
-@pytest.mark.parametrize("mean", ["arm * C(t)", "arm * C(t) + x"])
+@pytest.mark.parametrize(
+    "mean", ["arm * C(t)", "arm * C(t) + x", "C(t) + arm:C(t)", "0 + C(arm):C(t)"]
+)
 def test_independence_that_understates_an_average_effect_over_the_visits(mean):
     rng, times = np.random.default_rng(0), np.arange(6)
     correlation = 0.9 ** np.abs(times - times[:, None])
@@ -194,3 +196,18 @@ def test_independence_that_understates_an_average_effect_over_the_visits(mean):
     ratio = (fit.robust().contrast("arm") / fit.contrast("arm"))["sd"].item()
     [note] = misfits(fit)
     assert f"the average effect of 'arm' should be about {ratio:.2g} times" in note
+
+
+@pytest.mark.parametrize("mean", ["arm * C(t)", "0 + arm:C(t)", "arm * t"])
+def test_a_common_intercept_that_understates_the_average_effect_of_a_small_arm(mean):
+    rng, is_treated = np.random.default_rng(0), np.arange(300) % 5 == 0
+    y = np.where(is_treated, 0.9, 0.15)[:, None] * rng.normal(size=(300, 1))
+    y = y + rng.normal(size=(300, 10))
+    data = table(y, np.arange(10)).assign(arm=np.repeat(np.where(is_treated, "b", "a"), 10))
+    fit = bj.JointModel(f"y | id | t ~ {mean} + (1 | id)", data, covariance="independent").fit_mle()
+    welch = np.sqrt(
+        sum(y[arm].mean(1).var(ddof=1) / arm.sum() for arm in (is_treated, ~is_treated))
+    )
+    [note] = misfits(fit)
+    ratio = float(re.search(r"average effect of 'arm' should be about (\S+)", note)[1])
+    assert ratio == pytest.approx(welch / fit.contrast("arm")["sd"].item(), abs=0.06)
