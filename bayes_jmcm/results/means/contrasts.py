@@ -13,7 +13,13 @@ from bayes_jmcm.design.grid.reference_grid import ReferenceGrid, reference_posit
 from bayes_jmcm.design.grid.weights import group_numbers
 from bayes_jmcm.errors import DataError
 from bayes_jmcm.results.means import exposures, ratios
-from bayes_jmcm.results.means.marginal import Query, as_index, transformed_response, with_cautions
+from bayes_jmcm.results.means.marginal import (
+    Query,
+    as_index,
+    standardised_on_link_scale,
+    transformed_response,
+    with_cautions,
+)
 from bayes_jmcm.results.means.questions import EVIDENCE, Estimands, Question
 from bayes_jmcm.results.uncertainty.base import Uncertainty
 from bayes_jmcm.results.uncertainty.estimable import left_blank
@@ -57,6 +63,7 @@ def contrast(
     index = as_index(means.labelled(labels))
     about_response = ratios.of_transformed_response if question.is_ratio else transformed_response
     cautions = grid.cautions + about_response(core, query)
+    cautions += standardised_on_link_scale(core, query, grid, means)
     if log_base is not None:
         estimands = Estimands((other - base) * np.log(log_base), is_logged=True)
     elif is_difference:

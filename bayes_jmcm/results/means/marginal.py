@@ -86,7 +86,22 @@ def marginal_draws(
 def cautions_on_means(core: Core, query: Query, grid: ReferenceGrid, means: Means) -> list[str]:
     """Return the reasons why these means may not be those that the user has in mind."""
     unequal = exposures.unequal_exposures(core, means.offsets, means.offsets[:1], "means")
-    return grid.cautions + transformed_response(core, query) + unequal
+    on_link_scale = standardised_on_link_scale(core, query, grid, means)
+    return grid.cautions + transformed_response(core, query) + unequal + on_link_scale
+
+
+def standardised_on_link_scale(
+    core: Core, query: Query, grid: ReferenceGrid, means: Means
+) -> list[str]:
+    """Return a caution if G-computation averages the link of the risks, and not the risks."""
+    averages_links = means.link is None and core.link in ("logit", "probit", "cloglog")
+    if query.weights != "counterfactual" or not averages_links or len(grid.cell) == len(grid.cells):
+        return []
+    return [
+        f"The subjects are averaged on the {core.link} scale, so effects are conditional on their "
+        'other columns, and not marginal. For standardised risks give scale="response", and for '
+        "the marginal odds ratio apply derived() to those risks."
+    ]
 
 
 def with_cautions[Table: (pd.DataFrame, pd.Series)](table: Table, cautions: list[str]) -> Table:

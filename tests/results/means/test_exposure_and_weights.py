@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import expit, logit
 
 import bayes_jmcm as bj
 
@@ -158,3 +159,28 @@ def test_a_note_counts_the_levels_that_responses_have(orthodont):
     data = orthodont.assign(code=(orthodont.index // 4 % 3).astype(str)).drop(1)
     model = bj.JointModel("distance | Subject | age ~ code", data, missing="marginalize")
     assert any("a factor with 3 levels" in note for note in model.study.notes)
+
+
+def test_standardising_on_the_logit_scale_warns_that_the_odds_ratio_is_conditional():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"id": np.repeat(range(300), 2), "t": np.tile([0, 1], 300)})
+    data = data.assign(arm=data["id"] % 2, x=2 * rng.normal(size=300)[data["id"]])
+    data["y"] = rng.binomial(1, expit(data["arm"] + data["x"]))
+    options = {"family": "bernoulli", "covariance": "independent"}
+    fit = bj.JointModel("y | id | t ~ arm + x", data, **options).fit_mle()
+    intercept, effect, slope = fit.summary().loc["beta", "estimate"]
+    asked = {"weights": "counterfactual", "scale": "link"}
+    with pytest.warns(bj.DataWarning, match="and not marginal"):
+        conditional = fit.contrast("arm", ratio=True, **asked)
+    assert conditional["estimate"].item() == pytest.approx(np.exp(effect))
+    with pytest.warns(bj.DataWarning, match="and not marginal"):
+        fit.marginal_means("arm", weights="counterfactual")
+
+    risks = [expit(intercept + effect * arm + slope * data["x"]).mean() for arm in (0, 1)]
+    marginal = fit.derived(
+        lambda risk: logit(risk[1]) - logit(risk[0]), "arm", **asked | {"scale": "response"}
+    )
+    assert marginal["estimate"].item() == pytest.approx(logit(risks[1]) - logit(risks[0]))
+    # With no other column to average over, the two odds ratios are the same.
+    unadjusted = bj.JointModel("y | id | t ~ arm", data, **options).fit_mle()
+    assert not unadjusted.contrast("arm", ratio=True, **asked).attrs.get("notes")
