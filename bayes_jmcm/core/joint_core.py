@@ -14,7 +14,10 @@ from bayes_jmcm.core.base import Core
 from bayes_jmcm.core.refusals import combine, refuse_flat_covariance
 from bayes_jmcm.core.separation import refuse_separation
 from bayes_jmcm.covariance import Covariance, as_parametrization
+from bayes_jmcm.covariance.acd import ACD
 from bayes_jmcm.covariance.hpc import HPC
+from bayes_jmcm.covariance.mac import MAC
+from bayes_jmcm.covariance.mcd import MCD
 from bayes_jmcm.covariance.pac import PAC
 from bayes_jmcm.covariance.serial import SerialCovariance
 from bayes_jmcm.design.formula.parser import Formula, parse_formula
@@ -121,9 +124,14 @@ class JointCore(Core):
             design, parametrization, options.nugget, family, link, shrunk.get("lambda", ())
         )
         checks.report_schedule(design, infers_schedule, not parametrization.is_structure)
-        is_hpc = isinstance(parametrization, HPC)
-        checks.report_use_of_lag(design, is_pac=isinstance(parametrization, PAC), is_hpc=is_hpc)
-        if is_hpc:
+        checks.report_max_lag(
+            design,
+            parametrization.name,
+            is_autoregression=isinstance(parametrization, PAC | MCD),
+            is_banded=isinstance(parametrization, HPC | ACD | MAC),
+        )
+        checks.report_levels_of_lag(design, is_pac=isinstance(parametrization, PAC))
+        if isinstance(parametrization, HPC):
             design.study.notes.extend(checks.describe_one_angle(design))
         layout = Layout(tuple(family.blocks(design, parametrization, link)), Tails.of(family.nu))
         if not family.is_discrete:

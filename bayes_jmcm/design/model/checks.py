@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bayes_jmcm.arrays import Bools, Floats
+from bayes_jmcm.arrays import Bools
 from bayes_jmcm.design.columns.levels import classes, level_name, rounding_error
 from bayes_jmcm.design.formula.legacy_rules import Edition
 from bayes_jmcm.design.formula.parser import count_parts
@@ -14,6 +14,7 @@ from bayes_jmcm.errors import DataError, counted, listing
 
 # An exact fit is first tested on a sample, with this many more rows than the mean has columns.
 _SPARE_ROWS = 200
+_COUNT_VISITS = "To count visits, as SAS and mmrm do, make the time 1, 2, 3 and so on."
 
 
 def report_schedule(design: JointDesign, was_inferred: bool, minds_gaps: bool) -> None:
@@ -49,54 +50,75 @@ def report_schedule(design: JointDesign, was_inferred: bool, minds_gaps: bool) -
             )
 
 
-def report_use_of_lag(design: JointDesign, *, is_pac: bool, is_hpc: bool) -> None:
-    """Point out what keeps a model from being the AR(1) or the Toeplitz one of SAS and mmrm."""
+def report_max_lag(
+    design: JointDesign, covariance: str, *, is_autoregression: bool, is_banded: bool
+) -> None:
+    """Point out what keeps a model with `max_lag` from being an autoregression of that order.
+
+    `covariance` is the parametrization's name. Beyond `max_lag`, an autoregression has no partial
+    correlation, and a banded covariance has no correlation at all.
+    """
     study, times = design.study, design.study.schedule.times
-    max_lag = study.pairs.max_lag
-    if max_lag and is_hpc and np.ptp(study.visits.time) > max_lag:
+    if not (max_lag := study.pairs.max_lag):
+        return
+    if is_banded and np.ptp(study.visits.time) > max_lag:
         study.notes.append(
-            f"Under HPC, residuals more than {max_lag:g} apart in time are uncorrelated. For an "
-            'autoregression such as AR(1), give covariance="pac".'
+            f"Under {covariance}, residuals more than {max_lag:g} apart in time are uncorrelated. "
+            'For an autoregression such as AR(1), give covariance="pac".'
         )
     if times is None:
         return
-    gaps, slack, time = np.diff(times), rounding_error(times), study.formula.time.text
-    advice = "To count visits, as SAS and mmrm do, make the time 1, 2, 3 and so on."
-    if max_lag and (is_cut := gaps > max_lag + slack).any():
+    reach = max_lag + rounding_error(times)
+    units = f"max_lag is in the units of {study.formula.time.text}"
+    if (is_cut := np.diff(times) > reach).any():
         names = np.array([level_name(each) for each in times])
         neighbours = map("{} and {}".format, names[:-1][is_cut], names[1:][is_cut])
         study.caution(
-            f"max_lag is in the units of {time}, and some neighbouring visits are more than "
-            f"{max_lag:g} apart ({listing(neighbours)}). The dependence part then gives no "
-            f"correlation across those gaps. {advice}"
+            f"{units}, and some neighbouring visits are more than {max_lag:g} apart "
+            f"({listing(neighbours)}). The dependence part then gives no correlation across those "
+            f"gaps. {_COUNT_VISITS}"
         )
-    elif max_lag and not _reaches_equally_many_visits(times, max_lag + slack):
+        return
+    earlier = np.arange(len(times))
+    reached = earlier - np.searchsorted(times, times - reach)
+    order = int(reached.max())
+    # The first few visits have fewer before them, and need only reach all of those.
+    if np.any(reached != np.minimum(earlier, order)):
         study.notes.append(
-            f"max_lag is in the units of {time}, and the visits are unevenly spaced. So it reaches "
-            "back over more visits at some times than at others, and this is not AR(1) or "
-            f"antedependence of one order. {advice}"
+            f"{units}, and the visits are unevenly spaced. So it reaches back over more visits at "
+            "some times than at others, and this is not AR(1) or antedependence of one order. "
+            f"{_COUNT_VISITS}"
         )
+    elif float(max_lag).is_integer() and order != min(max_lag, len(times) - 1):
+        study.notes.append(
+            f"{units}, so it reaches back over {counted(order, 'visit')}, and not {max_lag:g}. "
+            f"{_COUNT_VISITS}"
+        )
+    is_same_subject = np.diff(study.visits.subject) == 0
+    if is_autoregression and (np.diff(study.visits.time)[is_same_subject] > reach).any():
+        study.caution(
+            "Skipped visits leave gaps that are longer than max_lag. The dependence part gives no "
+            "correlation across them, so this is not the autoregression of SAS or mmrm. Use "
+            'missing="marginalize".'
+        )
+
+
+def report_levels_of_lag(design: JointDesign, *, is_pac: bool) -> None:
+    """Point out what keeps a model with ``C(lag)`` from being the Toeplitz one of SAS and mmrm."""
+    study, times = design.study, design.study.schedule.times
     factors = study.formula.parts["dependence"].factors
     has_levels_of_lag = any(
         "lag" in factor.columns and "lag" not in factor.measured_columns for factor in factors
     )
-    if has_levels_of_lag and not is_pac:
+    if times is None or not has_levels_of_lag:
+        return
+    if not is_pac:
         study.notes.append('Levels of lag give a Toeplitz correlation only with covariance="pac".')
-    if has_levels_of_lag and np.ptp(gaps) > slack:
+    if np.ptp(np.diff(times)) > rounding_error(times):
         study.notes.append(
-            f"The visits are unevenly spaced, and the levels of lag are in the units of {time}. "
-            f"So this is not the Toeplitz covariance. {advice}"
+            "The visits are unevenly spaced, and the levels of lag are in the units of "
+            f"{study.formula.time.text}. So this is not the Toeplitz covariance. {_COUNT_VISITS}"
         )
-
-
-def _reaches_equally_many_visits(times: Floats, max_lag: float) -> bool:
-    """Return whether `max_lag` reaches back over the same number of visits from every visit.
-
-    The first few visits have fewer before them, and need only reach all of those.
-    """
-    earlier = np.arange(len(times))
-    reached = earlier - np.searchsorted(times, times - max_lag)
-    return bool(np.all(reached == np.minimum(earlier, reached.max())))
 
 
 def describe_one_angle(design: JointDesign) -> list[str]:

@@ -63,12 +63,41 @@ def test_a_max_lag_of_no_one_order_is_noted(orthodont, times, max_lag, is_noted)
     assert ("of one order" in str(model.study.notes)) == is_noted
 
 
-def test_a_max_lag_under_the_default_covariance_is_no_autoregression(orthodont):
-    for covariance, is_noted in {"hpc": True, "pac": False}.items():
-        model = bj.JointModel(LEFT + "age | 1 | 1", orthodont, covariance=covariance, max_lag=2)
-        fit = model.fit_mle()
-        assert ("are uncorrelated" in str(fit.notes)) == is_noted
-        assert np.isclose(fit.correlation().loc[8, 12], 0) == is_noted
+@pytest.mark.parametrize(
+    ("step", "max_lag", "note"),
+    [
+        (0.5, 1, "over 2 visits, and not 1"),
+        (0.1, 1, "over 3 visits, and not 1"),
+        (2, 2, "over 1 visit, and not 2"),
+        (1, 2, None),
+        (1, 9, None),
+        (0.5, 0.5, None),
+    ],
+)
+def test_a_max_lag_that_could_be_taken_for_a_count_of_visits(orthodont, step, max_lag, note):
+    data = orthodont.assign(age=orthodont["age"] / 2 * step)
+    model = bj.JointModel(LEFT + "age | 1 | 1", data, covariance="pac", max_lag=max_lag)
+    found = [text for text in model.study.notes if "max_lag" in text]
+    assert [note in text for text in found] == [True] * (note is not None)
+
+
+@pytest.mark.parametrize("covariance", ["hpc", "acd", "mac", "pac", "mcd"])
+def test_a_max_lag_that_ends_all_correlation_is_noted(orthodont, covariance):
+    model = bj.JointModel(LEFT + "age | 1 | 1", orthodont, covariance=covariance, max_lag=2)
+    fit = model.fit_mle()
+    assert ("are uncorrelated" in str(fit.notes)) == np.isclose(fit.correlation().loc[8, 12], 0)
+
+
+def test_a_skipped_visit_that_breaks_an_autoregression_warns(orthodont):
+    subject = orthodont["Subject"].iloc[0]
+    data = orthodont[(orthodont["Subject"] != subject) | (orthodont["age"] != 10)]
+    options = {"covariance": "pac", "max_lag": 2}
+    with pytest.warns(bj.DataWarning, match="not the autoregression of SAS or mmrm"):
+        dropped = bj.JointModel(LEFT + "age | 1 | 1", data, **options)
+    assert dropped.fit_mle().correlation(subject).loc[8, 12] == pytest.approx(0)
+    whole = bj.JointModel(LEFT + "age | 1 | 1", data, missing="marginalize", **options).fit_mle()
+    correlation = whole.correlation(subject)
+    assert correlation.loc[8, 12] == pytest.approx(correlation.loc[12, 14] ** 2)
 
 
 def test_levels_of_lag_are_toeplitz_only_with_even_gaps(orthodont, uneven):
