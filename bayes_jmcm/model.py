@@ -241,8 +241,8 @@ class JointModel:
         cores : int, optional
             The number of chains that run at once. It does not change the draws.
         random_seed : int or numpy.random.Generator, optional
-            The same seed gives the same draws, unless rounding differs. It can on another machine,
-            and in the first run of a kind of model, which compiles it.
+            The same seed gives the same draws, unless rounding differs. Rounding can differ between
+            machines, and between the run that compiles a model and later runs.
         progressbar : bool
             Whether to show progress on standard error.
         thin : int, optional

@@ -194,7 +194,8 @@ def _average_effects(core: JointCore) -> dict[str, Floats]:
         values, label = core.study.observed_rows.lookup(name), f"the average effect of {name!r}"
         is_number = not isinstance(values, pd.Categorical)
         codes, levels = pd.factorize(values, sort=True)
-        # A column with more levels than the mean has coefficients is grouped, as by cut().
+        # If a column has more values than the mean has coefficients, the formula must group
+        # them, as cut() does. Such a column gets a slope if it is numeric, and else no check.
         if len(levels) <= core.mean.size and not (is_number and name in measured):
             first, *others = (basis[codes == k].mean(axis=0) for k in range(len(levels)))
             for level, average in zip(levels[1:], others, strict=True):
